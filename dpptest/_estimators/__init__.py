@@ -1,0 +1,1 @@
+"""scikit-learn estimators that make a model or test with one."""
