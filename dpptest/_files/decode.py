@@ -1,0 +1,133 @@
+"""From bytes to lines of text, in whichever encoding the file was saved."""
+
+import codecs
+import io
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+import charset_normalizer
+
+# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+# The Windows code pages, in the order that breaks ties.
+_SINGLE_BYTE = [f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 874)]
+_MULTI_BYTE = ["cp932", "gb18030", "cp949", "cp950"]
+# Enough text to tell code pages apart; more only costs time.
+_SAMPLE_LINES = 2000
+_SAMPLE_BYTES = 1 << 16
+# On a few words charset-normalizer's scores are noise, so another code page has to beat the
+# most common one by this much, on its scales from 0 to 1.
+_CLEAR_LEAD = 0.15
+
+
+@dataclass(frozen=True)
+class Text:
+    """Bytes that are known to decode, read lazily so that no second copy is held."""
+
+    data: bytes
+    encoding: str
+    guessed: bool = False
+
+    def lines(self) -> Iterator[str]:
+        r"""Yield the lines, each ending in ``\n`` whatever the file uses."""
+        for line in io.TextIOWrapper(io.BytesIO(self.data), self.encoding):
+            # Joined files have byte-order marks inside, and DOS ends a file with Ctrl-Z.
+            yield line.strip("\ufeff\x1a")
+
+
+def decode(data: bytes, encoding: str | None, names: Sequence[str] = ()) -> Text:
+    """Find the encoding of ``data``; ``names`` are words that its header is known to hold."""
+    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    known = encoding or marked or _unmarked_utf16(data)
+    if known is None:
+        _refuse_binary(b"\0" in data or data.startswith(b"%PDF"))
+        if _decodes(data, "utf-8"):
+            return Text(data, "utf-8")
+        return Text(data, _code_page(data, names), guessed=True)
+    try:
+        _refuse_binary("\0" in data.decode(known))
+    except (LookupError, TypeError):
+        raise ValueError(f"unknown encoding {known!r}; try 'utf-8' or 'cp1252'") from None
+    except UnicodeDecodeError as error:
+        line = data[: error.start].decode(known, "replace").count("\n") + 1
+        raise ValueError(
+            f"line {line} is not valid {known} ({error.reason}); "
+            "the file is damaged, or needs another encoding"
+        ) from None
+    return Text(data, known)
+
+
+def _refuse_binary(binary: bool) -> None:
+    if binary:
+        raise ValueError(
+            "it holds binary data, not text; pass a CSV, TSV or Excel file, "
+            "plain or compressed with gzip, bzip2, xz or zip"
+        )
+
+
+def _unmarked_utf16(data: bytes) -> str | None:
+    """Recognise UTF-16 by the zero bytes of its digits and separators, all on one side."""
+    head = data[:_SAMPLE_BYTES]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) <= len(head) / 10 or min(even, odd) > max(even, odd) / 10:
+        return None
+    return "utf-16-be" if even > odd else "utf-16-le"
+
+
+def _decodes(data: bytes, encoding: str) -> bool:
+    try:
+        data.decode(encoding)
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
+def _code_page(data: bytes, names: Sequence[str]) -> str:
+    """Choose the Windows code page that shows the column names and the most natural text."""
+    foreign = [line for line in data.splitlines() if not line.isascii()]
+    pages = [page for page in _SINGLE_BYTE + _MULTI_BYTE if _decodes(data, page)]
+    pages = [page for page in pages if _shows(data, page, names)] or pages
+    if not pages:
+        raise ValueError("its encoding is not recognised; save it as UTF-8, or give the encoding")
+    page = _most_natural(foreign, pages)
+    in_utf8 = sum(_decodes(line, "utf-8") for line in foreign)
+    # A few lines in a multi-byte code page are valid UTF-8 by chance.
+    if in_utf8 > (len(foreign) / 2 if page in _MULTI_BYTE else 0):
+        lines = enumerate(data.splitlines(), 1)
+        first = next(number for number, line in lines if not _decodes(line, "utf-8"))
+        raise ValueError(
+            f"it mixes encodings: some lines are UTF-8 but line {first} is not; "
+            "save it all as UTF-8, or give the encoding"
+        )
+    return page
+
+
+def _shows(data: bytes, page: str, names: Sequence[str]) -> bool:
+    head = data[:_SAMPLE_BYTES].decode(page, "ignore").casefold()
+    return all(name.casefold() in head for name in names if not name.isascii())
+
+
+def _most_natural(lines: list[bytes], pages: list[str]) -> str:
+    # Digits and separators would dilute the evidence, and so would a word that keeps recurring.
+    cells = (cell for line in lines for cell in re.split(rb'[,;\t"]', line) if not cell.isascii())
+    sample = b" ".join(dict.fromkeys(islice(cells, _SAMPLE_LINES)))
+    scores = {page: _naturalness(sample, page) for page in pages}
+    best = max(pages, key=scores.__getitem__)
+    return best if scores[best] > scores[pages[0]] + _CLEAR_LEAD else pages[0]
+
+
+def _naturalness(sample: bytes, page: str) -> float:
+    """Score from -1 to 1: likeness to some language, less the share of implausible characters."""
+    text = sample.decode(page, "replace")
+    if page == "cp1252" and not re.search(r"[^\x00-\x7f£€¥¢\xa0]", text):
+        return 1.0  # Nothing but currency signs, which other code pages read as letters.
+    match = charset_normalizer.from_bytes(sample, cp_isolation=[page], threshold=1.0).best()
+    return -1.0 if match is None else match.coherence - match.chaos

@@ -1,0 +1,74 @@
+"""Ids of baskets and items as text."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+# Arrays of text give every entry the room of the longest.
+MAX_LENGTH = 500
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
+_SCIENTIFIC = re.compile(r"\d([.,]\d+)?E\+\d\d")
+_INTEGER = re.compile(r"-?[0-9]+")
+
+
+def tidy(text: str) -> str:
+    """Remove the differences that nobody can see: padding, zero-width marks, composed accents."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE)).replace("\xa0", " ")
+    text = text.strip()
+    if text.startswith('="') and text.endswith('"'):  # How exports keep 007 from becoming 7.
+        return text[2:-1].strip()
+    return text
+
+
+def label(cell: Any) -> str:
+    """Return an id as text, and a missing one as ``""``.
+
+    Examples
+    --------
+    >>> [label(cell) for cell in (" 007", "NA", 536365.0, None)]
+    ['007', 'NA', '536365', '']
+    """
+    if isinstance(cell, str):
+        return _checked(tidy(str(cell)))
+    if not pd.api.types.is_scalar(cell):
+        raise ValueError(f"an id must be text or a number, not a {type(cell).__name__}")
+    if pd.isna(cell):
+        return ""
+    if isinstance(cell, bytes):
+        return label(cell.decode())
+    if isinstance(cell, float | np.floating) and float(cell).is_integer():
+        if abs(np.spacing(cell)) > 1:
+            raise ValueError(f"the id {cell} has lost digits as a float; store the ids as text")
+        return str(int(cell))
+    return str(cell)
+
+
+def _checked(text: str) -> str:
+    if len(text) > MAX_LENGTH:
+        raise ValueError(
+            f"the id {text[:30]!r}... is longer than {MAX_LENGTH} characters; "
+            "check the column and the separator"
+        )
+    if _SCIENTIFIC.fullmatch(text):
+        raise ValueError(
+            f"the id {text!r} has been rounded by a spreadsheet, which merges different ids; "
+            "export the column as text"
+        )
+    return text
+
+
+def in_order(labels: Iterable[str]) -> list[str]:
+    """Sort distinct ids: as numbers if all are whole numbers, and otherwise as text."""
+    ordered = sorted(set(labels))
+    return sorted(ordered, key=int) if all(map(_INTEGER.fullmatch, ordered)) else ordered
+
+
+def preview(values: Sequence[Any], limit: int = 5) -> str:
+    """List the first few values on one short line, for a message."""
+    shown = ", ".join(repr(str(value)[:40]) for value in values[:limit])
+    return shown if len(values) <= limit else f"{shown} and {len(values) - limit:,} more"
