@@ -106,6 +106,7 @@ class Baskets:
 def incidence(rows: ArrayLike, columns: ArrayLike, shape: tuple[int, int]) -> sparse.csr_matrix:
     """Return the 0/1 matrix with a 1 at each (row, column), however often it is listed."""
     X = sparse.csr_matrix((np.ones(np.size(rows), dtype=np.int64), (rows, columns)), shape=shape)
+    X.sum_duplicates()  # SciPy 1.13.0 leaves them.
     X.data[:] = 1
     return X
 

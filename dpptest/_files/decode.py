@@ -21,11 +21,18 @@ _MARKS = {
 _SINGLE_BYTE = [f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 874)]
 _MULTI_BYTE = ["cp932", "gb18030", "cp949", "cp950"]
 # Enough text to tell code pages apart; more only costs time.
-_SAMPLE_LINES = 2000
+_SAMPLE_CELLS = 2000
 _SAMPLE_BYTES = 1 << 16
 # On a few words charset-normalizer's scores are noise, so another code page has to beat the
 # most common one by this much, on its scales from 0 to 1.
 _CLEAR_LEAD = 0.15
+_ENOUGH_BYTES = 1000
+# Bounds on the share of lines in a code page that are valid UTF-8 by chance.
+_CHANCE_SINGLE, _CHANCE_MULTI = 0.05, 0.5
+# What other code pages look like when read as cp1252: runs of accents, and signs within words.
+_NOT_WESTERN = re.compile(r"[¡-ÿ]{4}|[a-zà-ÿ][£¥³¹¿¯¾][a-zà-ÿ]|[a-z]{3}[³¹]")
+_ODDITY_BYTES = 200  # Western text has far fewer than one in this many bytes.
+_CENTRAL_CURRENCY = re.compile(r"\d\W?(zł|Kč)".encode("cp1250"))
 
 
 @dataclass(frozen=True)
@@ -68,7 +75,7 @@ def decode(data: bytes, encoding: str | None, names: Sequence[str] = ()) -> Text
 def _refuse_binary(binary: bool) -> None:
     if binary:
         raise ValueError(
-            "it holds binary data, not text; pass a CSV, TSV or Excel file, "
+            "it holds binary data or NUL characters; pass a CSV, TSV or Excel file, "
             "plain or compressed with gzip, bzip2, xz or zip"
         )
 
@@ -99,8 +106,7 @@ def _code_page(data: bytes, names: Sequence[str]) -> str:
         raise ValueError("its encoding is not recognised; save it as UTF-8, or give the encoding")
     page = _most_natural(foreign, pages)
     in_utf8 = sum(_decodes(line, "utf-8") for line in foreign)
-    # A few lines in a multi-byte code page are valid UTF-8 by chance.
-    if in_utf8 > (len(foreign) / 2 if page in _MULTI_BYTE else 0):
+    if in_utf8 > len(foreign) * (_CHANCE_MULTI if page in _MULTI_BYTE else _CHANCE_SINGLE):
         lines = enumerate(data.splitlines(), 1)
         first = next(number for number, line in lines if not _decodes(line, "utf-8"))
         raise ValueError(
@@ -118,16 +124,23 @@ def _shows(data: bytes, page: str, names: Sequence[str]) -> bool:
 def _most_natural(lines: list[bytes], pages: list[str]) -> str:
     # Digits and separators would dilute the evidence, and so would a word that keeps recurring.
     cells = (cell for line in lines for cell in re.split(rb'[,;\t"]', line) if not cell.isascii())
-    sample = b" ".join(dict.fromkeys(islice(cells, _SAMPLE_LINES)))
+    plain = (re.sub(rb"(?<![\x80-\xff])[\d.]+", b"0", cell) for cell in cells)
+    sample = b" ".join(islice(dict.fromkeys(islice(plain, 10 * _SAMPLE_CELLS)), _SAMPLE_CELLS))
+    if "cp1250" in pages and _CENTRAL_CURRENCY.search(sample):
+        return "cp1250"
+    if "cp1252" in pages:
+        oddities = len(_NOT_WESTERN.findall(sample.decode("cp1252")))
+        if oddities > len(sample) / _ODDITY_BYTES:
+            pages = pages[1:] or pages
+        elif len(sample) < _ENOUGH_BYTES:
+            return "cp1252"
     scores = {page: _naturalness(sample, page) for page in pages}
-    best = max(pages, key=scores.__getitem__)
-    return best if scores[best] > scores[pages[0]] + _CLEAR_LEAD else pages[0]
+    if "cp1252" in scores:
+        scores["cp1252"] += _CLEAR_LEAD
+    return max(pages, key=scores.__getitem__)
 
 
 def _naturalness(sample: bytes, page: str) -> float:
     """Score from -1 to 1: likeness to some language, less the share of implausible characters."""
-    text = sample.decode(page, "replace")
-    if page == "cp1252" and not re.search(r"[^\x00-\x7f£€¥¢\xa0]", text):
-        return 1.0  # Nothing but currency signs, which other code pages read as letters.
     match = charset_normalizer.from_bytes(sample, cp_isolation=[page], threshold=1.0).best()
     return -1.0 if match is None else match.coherence - match.chaos

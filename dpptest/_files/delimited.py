@@ -36,7 +36,7 @@ def split(lines: Iterable[str], separator: str, *, start: int = 0, strict: bool)
     number = start + 1
     try:
         for row in reader:
-            if not strict and start + reader.line_num > number:
+            if start + reader.line_num > number and (not strict or _swallows(row, separator)):
                 raise csv.Error
             if (row and row[0].isalnum()) or not is_empty(row):
                 yield number, row
@@ -48,6 +48,16 @@ def split(lines: Iterable[str], separator: str, *, start: int = 0, strict: bool)
             f"line {number} has a quote that is not closed on that line, or a cell of over "
             f"{csv.field_size_limit():,} characters; correct it or export the file again"
         ) from None
+
+
+def _swallows(row: list[str], separator: str) -> bool:
+    """Whether a cell is really whole rows, caught between two stray quotes in one column."""
+    for position, cell in enumerate(row):
+        first, *rest = (line.count(separator) for line in cell.split("\n"))
+        whole = [len(row) - 1] * (len(rest) - 1)
+        if first == len(row) - 1 - position and rest == [*whole, position]:
+            return True
+    return False
 
 
 def _find_header(text: Text, names: Mapping[str, str], separators: str) -> tuple[int, str]:
@@ -88,7 +98,7 @@ def _rectangular(rows: Rows, header: list[str], dropped: Counter[str]) -> Rows:
             yield number, row
             continue
         ragged = ValueError(
-            f"line {number} has {len(row)} cells where {width or len(header)} are expected; "
+            f"line {number} has a cell count of {len(row)}, not {width or len(header)}; "
             "look for a separator in an unquoted cell, a missing cell or a truncated file"
         )
         if len(row) > 1 or len(row[0].split()) < 2 or width is None:

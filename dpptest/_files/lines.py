@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import replace
+from itertools import takewhile
 
 import numpy as np
 
@@ -17,6 +18,10 @@ _COLUMN_NAME = re.compile(
     r"|price|quantity|qty|description|date)s?(id|no\.?|number|code|name|price|date)?"
 )
 _NUMBER = re.compile(r"-?\d+([.,]\d+)?")
+# A mark on this many times fewer lines than spaces may be a stray one among spaced items.
+_RARE = 10
+# The most lines that a title and its notes are taken to have.
+_TITLE_LINES = 5
 _SPACED_INTEGERS = re.compile(r"\d+(\s+\d+)+")
 
 
@@ -25,6 +30,8 @@ def read_lines(text: Text, separator: str | None) -> Baskets:
     lines = list(text.lines())
     if lines and re.fullmatch(r"sep=.\n", lines[0]):  # Excel's way to declare a separator.
         separator, lines[0] = separator or lines[0][4], ""
+    comments = sum(1 for _ in takewhile(lambda line: re.match(r"#\s|\s*$", line), lines))
+    lines[:comments] = [""] * comments
     chosen = separator or _find_separator(lines)
     if chosen == " ":
         lines = [" ".join(line.split()) for line in lines]
@@ -34,6 +41,7 @@ def read_lines(text: Text, separator: str | None) -> Baskets:
         raise ValueError("it is empty")
     if separator is None:
         _refuse_other_layouts(lists, chosen)
+        _refuse_title(lists, lines[comments:], comments + 1)
     ids = np.array([str(number) for number in range(1, len(lists) + 1)])
     return replace(Baskets.from_lists(lists), ids=ids)
 
@@ -42,6 +50,8 @@ def _find_separator(lines: list[str]) -> str:
     """Return the separator that stands between items, or else a space."""
     bare = [re.sub(r'"[^"]*"', "x", line).strip() for line in lines]
     used = {mark: n for mark in SEPARATORS if (n := sum(mark in line for line in bare))}
+    if used and sum(" " in line for line in bare) > _RARE * sum(used.values()):
+        used[" "] = 0
     if len(used) > 1:
         raise ValueError(
             f"the items could be separated by any of {preview(list(used))}; give the separator "
@@ -64,6 +74,24 @@ def _refuse_other_layouts(lists: list[list[str]], separator: str) -> None:
         raise ValueError(
             f"items are separated by {separator!r}, so {spaced[:40]!r} could be one item or "
             "several; use one separator throughout, or give the separator"
+        )
+
+
+def _refuse_title(lists: list[list[str]], lines: list[str], number: int) -> None:
+    """Refuse first lines of words that stand apart from the rest: by a gap, or from numbers."""
+    filled = "".join("x" if line.strip(SEPARATORS + " \n") else " " for line in lines)
+    blocks = [len(block) for block in filled.split()]
+    apart = len(blocks) == 2 and blocks[0] <= _TITLE_LINES and blocks[0] < blocks[1]
+    top = blocks[0] if apart else 1
+    above, below = (
+        {item for basket in part for item in basket} for part in (lists[:top], lists[top:])
+    )
+    words = {item for item in above if not re.search(r"\d", item)}
+    numeric = len(lists) > 2 and all(re.search(r"\d", item) for item in below)
+    if words and words.isdisjoint(below) and (apart or numeric):
+        raise ValueError(
+            f"line {number} ({lines[0].strip()[:40]!r}) looks like a title, not a basket; "
+            "remove it or, to read every line as a basket, give the separator"
         )
 
 

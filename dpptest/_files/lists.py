@@ -99,13 +99,16 @@ def _look_up(names: list[str], labels: list[str]) -> list[int]:
 def _positions_or_labels(names: list[str], labels: list[str]) -> list[int]:
     """Resolve integers against text labels, refusing where the two readings compete."""
     positions = [int(name) for name in names]
-    in_range = all(0 <= position < len(labels) for position in positions)
-    if in_range and set(names).isdisjoint(labels):
+    outside = [position for position in positions if not 0 <= position < len(labels)]
+    if set(names).isdisjoint(labels):
+        if outside:
+            raise ValueError(
+                f"the baskets hold unknown items: {preview(outside)}, which are neither in items "
+                f"nor positions from 0 to {len(labels) - 1}; add them to items or remove them"
+            )
         return positions
-    if not in_range and set(names).isdisjoint(labels):
-        names = [name for name in names if not 0 <= int(name) < len(labels)]
     columns = _look_up(names, labels)
-    if in_range and columns != positions:
+    if not outside and columns != positions:
         raise ValueError(
             "the integers could be labels or positions in items; pass labels as text, "
             "as in [str(i) for i in basket] or [items[i] for i in basket]"

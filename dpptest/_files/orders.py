@@ -1,5 +1,7 @@
 """The rules that turn order lines into baskets and one price per item."""
 
+import re
+
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
@@ -45,7 +47,11 @@ def to_baskets(table: Table, decimal: str | None) -> Baskets:
 
 
 def _ids(column: Column) -> NDArray[np.object_]:
-    return np.array(column.convert(label), dtype=object)[column.codes]
+    labels = column.convert(label)
+    # A column of whole numbers with a gap in it is saved as 1001.0, 1002.0, ... by pandas.
+    if all(re.fullmatch(r"(0|[1-9]\d*)\.0", name) for name in labels if name):
+        labels = [name.removesuffix(".0") for name in labels]
+    return np.array(labels, dtype=object)[column.codes]
 
 
 def _select(

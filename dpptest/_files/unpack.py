@@ -25,7 +25,7 @@ _STREAMS: dict[bytes, Callable[[io.BytesIO], Any]] = {
     **{b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)},
 }
 # zipfile raises RuntimeError for a password and for a compression method that it lacks.
-_DAMAGE = (EOFError, OSError, RuntimeError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
+DAMAGE = (EOFError, OSError, RuntimeError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
 
 
 def load(path: Path) -> bytes:
@@ -37,7 +37,7 @@ def load(path: Path) -> bytes:
             if inner is None:
                 return data
             data = inner
-    except _DAMAGE as error:
+    except DAMAGE as error:
         raise ValueError(
             f"the archive is truncated, damaged or encrypted ({error}); copy or export it again"
         ) from error

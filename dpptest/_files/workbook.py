@@ -3,7 +3,6 @@
 import io
 import re
 import zipfile
-import zlib
 from collections.abc import Iterator, Mapping
 from itertools import chain, islice
 from typing import Any
@@ -11,6 +10,7 @@ from typing import Any
 from dpptest._extras import require
 from dpptest._files.labels import preview
 from dpptest._files.table import HEADER_ROWS, Table, collect, is_empty, is_header, no_header
+from dpptest._files.unpack import DAMAGE
 
 # A sheet is loaded as a full rectangle at 32 bytes a cell, even if only its far corner is filled.
 MAX_CELLS = 10**8
@@ -23,7 +23,7 @@ def read_workbook(data: bytes, names: Mapping[str, str], sheet: str | None) -> T
         "python_calamine", package="python-calamine", extra="excel", purpose="Reading a workbook"
     )
     try:
-        _check_extent(data)
+        _check_archive(data)
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
         shown = calamine.SheetVisibleEnum.Visible
         visible = [about.name for about in book.sheets_metadata if about.visible == shown]
@@ -32,7 +32,7 @@ def read_workbook(data: bytes, names: Mapping[str, str], sheet: str | None) -> T
                 f"no sheet is named {sheet!r}; the sheets are {preview(book.sheet_names, 30)}"
             )
         return _read_sheet(book, visible if sheet is None else [sheet], names)
-    except (calamine.CalamineError, zipfile.BadZipFile, zlib.error, EOFError, OSError) as error:
+    except (calamine.CalamineError, *DAMAGE) as error:
         raise ValueError(
             f"the workbook is damaged or protected by a password ({error}); save it again"
         ) from error
@@ -66,10 +66,13 @@ def _rows(sheet: Any) -> Iterator[tuple[int, list[Any]]]:
         yield from ((n, row) for n, row in enumerate(sheet.iter_rows(), 1) if not is_empty(row))
 
 
-def _check_extent(data: bytes) -> None:
+def _check_archive(data: bytes) -> None:
+    """Verify the checksums of an xlsx file, and the extent that each sheet declares."""
     if not data.startswith(b"PK"):
         return
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        if damaged := archive.testzip():
+            raise zipfile.BadZipFile(f"wrong checksum of {damaged}")
         for name in archive.namelist():
             with archive.open(name) as part:
                 extent = _EXTENT.search(part.read(4096))
