@@ -1,0 +1,1 @@
+"""Maximum likelihood for low-rank likelihood kernels, from observed baskets."""
