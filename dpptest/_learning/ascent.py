@@ -15,6 +15,10 @@ _SKEW_RATE = 0.03
 #: fast as a common one, and so fit the accidents of its few baskets.
 _RARE_COUNT = 30
 
+#: The damping of the minors at full pace; it fades with the square of the pace. Undamped, the
+#: likelihood is −∞ wherever a basket's directions are dependent, and such walls trap the ascent.
+_DAMPING = 0.01
+
 #: A pass over the baskets takes about this many steps, within limits on the size of a batch.
 _STEPS_PER_PASS = 32
 _BATCH_LIMITS = (64, 1024)
@@ -38,7 +42,7 @@ class Ascent:
     def step(self, parameters: Parameters, pace: float = 1.0) -> Parameters:
         """Return the parameters after one batch, with Adam's rates multiplied by `pace`."""
         in_directions, in_skews, scale_step = self._objective.ascent(
-            parameters, next(self._batches)
+            parameters, next(self._batches), _DAMPING * pace**2
         )
         return parameters.moved(
             directions=self._directions.step(in_directions, pace),

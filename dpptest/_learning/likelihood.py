@@ -31,12 +31,14 @@ def mean_log_likelihood(
 
 
 def minors_gradient(
-    Z: np.ndarray, C: np.ndarray, baskets: sparse.csr_array
+    Z: np.ndarray, C: np.ndarray, baskets: sparse.csr_array, damping: float = 0.0
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the gradient of the mean of ``log det(L_S)`` in Z and in C.
 
     With ``M = L_S⁻¹``, a basket adds ``Mᵀ Z_S`` to the gradient in ``U_S``, and ``M U_S`` to that
     in ``Z_S``. The cost is O(N D²), and O(k² D) for each basket of k items.
+    `damping` raises the diagonal of ``L_S`` by that fraction before it is inverted, which bounds
+    the gradient where the determinant nears 0.
     """
     U = Z @ C
     count = baskets.nnz
@@ -46,7 +48,9 @@ def minors_gradient(
     for S in _stacks(baskets):
         start, stop = stop, stop + S.size
         U_S, Z_S = U[S], Z[S]
-        M = np.linalg.inv(U_S @ Z_S.mT)
+        L_S = U_S @ Z_S.mT
+        np.einsum("...ii->...i", L_S)[...] *= 1 + damping
+        M = np.linalg.inv(L_S)
         items[start:stop] = S.ravel()
         np.matmul(M.mT, Z_S, out=terms[0, start:stop].reshape(Z_S.shape))
         np.matmul(M, U_S, out=terms[1, start:stop].reshape(Z_S.shape))

@@ -47,14 +47,15 @@ class Objective:
         self.frequencies = (self.counts + self.pseudo_count) / (n + self.pseudo_baskets)
 
     def ascent(
-        self, parameters: Parameters, rows: np.ndarray
+        self, parameters: Parameters, rows: np.ndarray, damping: float = 0.0
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the gradient in the directions and the skews, and a step for the log-scales.
 
-        The gradient is estimated from the baskets in `rows`. The step is that of `scale_step`.
+        The gradient is estimated from the baskets in `rows`, with the `damping` of
+        `minors_gradient`. The step is that of `scale_step`.
         """
         Z, C = parameters.factors()
-        in_Z, in_C = minors_gradient(Z, C, self.baskets[rows])
+        in_Z, in_C = minors_gradient(Z, C, self.baskets[rows], damping)
         total_in_Z, total_in_C = self._normalisers_gradient(Z, C)
         in_directions, in_skews = parameters.pull_back(in_Z - total_in_Z, in_C - total_in_C)
         return in_directions, in_skews, self._scale_step(Z, total_in_Z)

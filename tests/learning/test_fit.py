@@ -37,6 +37,18 @@ def test_recovers_inclusion_and_pair_probabilities(symmetric, nonempty, seed):
     assert np.abs(covariances(truth)).max() > 0.01  # so independent items would fail
 
 
+def test_is_not_trapped_at_the_true_rank():
+    divergences = []
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        L = 5 * random_kernel(10, 6, False, rng)
+        truth = probabilities(L)
+        found = probabilities(fitted_kernel(simulate(L, 5000, rng), 6, False, False))
+        possible = all_subsets(10).sum(axis=1) <= 6
+        divergences.append(truth[possible] @ np.log(truth[possible] / found[possible]))
+    assert np.median(divergences) < 0.07  # an undamped ascent stops near 0.2
+
+
 def covariances(pairs):
     return np.triu(pairs - np.outer(np.diag(pairs), np.diag(pairs)), 1)
 
