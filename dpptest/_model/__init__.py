@@ -1,0 +1,1 @@
+"""A kernel under conditions: its subset probabilities, sizes and moments."""

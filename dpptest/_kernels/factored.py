@@ -1,0 +1,235 @@
+"""Low-rank kernels, held as tall factors."""
+
+from functools import cached_property, partial
+
+import numpy as np
+
+from dpptest._kernels.base import (
+    BATCH_ENTRIES,
+    SINGULAR,
+    Flips,
+    ImpossibleEventError,
+    Kernel,
+    PrecisionError,
+    Traces,
+)
+from dpptest._kernels.dense import Blocks, Dense
+from dpptest._kernels.factors import Factors
+from dpptest._kernels.linalg import (
+    EPS,
+    GreedyBasis,
+    Stacks,
+    adjoint,
+    log_det,
+    row_rank,
+    unit_rows,
+)
+from dpptest._kernels.normalise import normalise, split
+from dpptest._kernels.streamed import Streamed
+from dpptest._parallel import slices
+
+#: Minors lose this condition number, at worst, to the set that they are anchored on.
+_WORST_ANCHOR = 1e5
+
+#: Rows below this relative length in some direction add no size that can be conditioned on.
+_RANK_TOLERANCE = 1e-11
+
+#: The greedy search reads this many streamed rows, and bounds what the others could add.
+_STREAMED_OFFERS = 2**14
+
+
+class Factored(Kernel):
+    """``K = U Vᴴ`` with U and V of shape (N, D).
+
+    The complement B is held as at most D *hidden* rows, which extend U and V to the factors of a
+    projection: X is what can be seen of a DPP of exactly D points. With h hidden rows, the
+    eigenvalue 1 occurs D − h times, exactly and whatever rounding does later.
+    """
+
+    def __init__(self, factors: Factors | Streamed, hidden: Factors) -> None:
+        self.factors, self.hidden = factors, hidden
+        self.n_items, self.rank = factors.shape
+        self.hermitian, self.streamed = factors.hermitian, factors.streamed
+        self.fixed_size = None if hidden.shape[0] else self.rank
+
+    @cached_property
+    def complement(self) -> Stacks:
+        return [self.hidden.total()[None]]
+
+    def gram(self, weights: np.ndarray) -> Stacks:
+        return [self.factors.gram(weights)[:, None]]
+
+    def diagonal(self, core: Stacks | None = None) -> np.ndarray:
+        return self.factors.diagonal(None if core is None else core[0][0])
+
+    def traces(self, values: np.ndarray, cross: bool) -> Traces:
+        p = values.shape[1]
+        # Without cross terms the p matrices are not needed together, and may not fit together.
+        parts = slices(p, p if cross else 8 * BATCH_ENTRIES // (1 + self.rank**2))
+        held = self.factors.gram(values.T) if len(parts) == 1 else None
+
+        def evaluate(core: Stacks | None) -> tuple[np.ndarray, np.ndarray]:
+            first, second = [], []
+            for columns in parts:
+                moments = self.factors.gram(values.T[columns]) if held is None else held
+                moments = moments if core is None else core[0] @ moments
+                flat = moments.reshape(len(moments), -1)
+                flipped = np.swapaxes(moments, 1, 2).reshape(flat.shape)
+                first.append(np.trace(moments, axis1=1, axis2=2))
+                second.append(flat @ flipped.T if cross else (flat * flipped).sum(axis=1))
+            return np.concatenate(first), np.concatenate(second)
+
+        return evaluate
+
+    def submatrix(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return self.factors.take(rows).u @ adjoint(self.factors.take(columns).v)
+
+    def exchanges(self, items: np.ndarray, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
+        rows = self.factors.take(items)
+        forth = rows.u[:n_rows] @ adjoint(rows.v)
+        back = forth.conj() if self.hermitian else rows.v[:n_rows].conj() @ rows.u.T
+        return rows.diagonal(self.complement[0][0]), forth * back
+
+    def tilt(self, log_weights: np.ndarray) -> tuple[Kernel, float]:
+        # The projection has D points, so dividing every weight by c divides the mass by c^D.
+        shift = float(log_weights.max(initial=0.0 if self.hidden.shape[0] else -np.inf))
+        factors = self.factors.scaled(np.exp((log_weights - shift) / 2))
+        hidden = self.hidden.scaled(np.full(self.hidden.shape[0], np.exp(-shift / 2)))
+        factors, hidden, log_mass = normalise(factors, hidden)
+        return Factored(factors, hidden), log_mass + self.rank * shift
+
+    def condition(self, include: np.ndarray, exclude: np.ndarray) -> tuple[Kernel, float]:
+        factors, hidden, log_mass = self.factors, self.hidden, 0.0
+        free = np.ones(self.n_items)
+        if len(include):
+            left, right, log_mass = self._null_spaces(include)
+            free[include] = 0.0
+            factors, hidden, _ = normalise(
+                factors.times(left, right).scaled(free), hidden.times(left, right)
+            )
+            if not self.streamed:
+                # A row in the span of the included ones is now rounding, and must not count.
+                before, after = (unit_rows(f.load("").u)[1] for f in (self.factors, factors))
+                factors = factors.scaled(1.0 * (after > SINGULAR * before))
+        if len(exclude) and factors.shape[1]:
+            free[exclude] = 0.0
+            factors = factors.scaled(free)
+            # Without the eigenvalue 1, every item can be absent.
+            if self.hidden.shape[0] < self.rank or not self.hermitian:
+                remaining = np.linalg.svd(factors.total() + hidden.total(), compute_uv=False)
+                if remaining.min() < SINGULAR:
+                    raise ImpossibleEventError
+            factors, hidden, log_absent = normalise(factors, hidden)
+            log_mass += log_absent
+        return Factored(factors, hidden), log_mass
+
+    def restrict(self, items: np.ndarray) -> Kernel:
+        rows = self.factors.take(items)
+        if len(items) < self.rank:
+            present = rows.u @ adjoint(rows.v)
+            block = Blocks(np.arange(len(items)), present, np.eye(len(items)) - present)
+            return Dense(len(items), [Blocks(*(x[None] for x in block))], self.hermitian)
+        dropped = np.ones((1, self.n_items))
+        dropped[0, items] = 0.0
+        complement = self.complement[0][0] + self.factors.gram(dropped)[0]
+        noise = 4 * self.rank * EPS * np.abs(complement).max(initial=0.0)
+        return Factored(rows, split(complement, self.hermitian, noise))
+
+    def flips(self, reference: np.ndarray) -> Flips | None:
+        d, k = self.rank, len(reference)
+        if not d - self.hidden.shape[0] <= k <= d:
+            return None
+        bordered, log_lengths, lengths = self._bordered(reference[None])
+        if d and not (lengths.all() and np.linalg.cond(bordered[0]) < _WORST_ANCHOR):
+            return None
+        places = np.full(self.n_items, -1)
+        places[reference] = np.arange(k)
+        gather = partial(self._flip_entries, np.linalg.inv(bordered[0]), places, lengths[0])
+        return Flips(complex(log_det(bordered)[0] + log_lengths[0]), gather, width=2 * (d + k))
+
+    def direct_log_prob(self, subsets: np.ndarray) -> np.ndarray:
+        m, k = subsets.shape
+        result = np.full(m, -np.inf + 0j)
+        if self.rank - self.hidden.shape[0] <= k <= self.rank:
+            for at in slices(m, BATCH_ENTRIES // (1 + (self.rank + k) ** 2)):
+                bordered, log_lengths, _ = self._bordered(subsets[at])
+                result[at] = log_det(bordered) + log_lengths
+        return result
+
+    def log_prob(self, subsets: np.ndarray) -> np.ndarray:
+        if subsets.shape[1] > self.rank:
+            return np.full(len(subsets), -np.inf + 0j)
+        return super().log_prob(subsets)
+
+    def greedy(self, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        # X is independent among the rows of U, and spans the directions that no hidden row does.
+        certain = adjoint(np.linalg.svd(self.hidden.u)[2][self.hidden.shape[0] :])
+        may, must = np.zeros((2, self.n_items), dtype=bool)
+        allowed, needed = GreedyBasis(self.rank), GreedyBasis(certain.shape[1])
+        order = order[self.inclusion[order] > 0]
+        for at in slices(len(order), _STREAMED_OFFERS if self.streamed else 2 * self.rank + 64):
+            if allowed.complete and needed.complete:
+                break
+            if self.streamed and at.start:
+                may[order[at][: self.rank - may.sum()]] = True
+                break
+            rows = self.factors.take(order[at]).u
+            may[order[at]] = allowed.offer(rows)
+            shadows = rows @ certain
+            shadows[unit_rows(shadows)[1] <= 32 * EPS * unit_rows(rows)[1]] = 0.0
+            must[order[at]] = needed.offer(shadows)
+        return may | must, must
+
+    @cached_property
+    def size_range(self) -> tuple[int, int]:
+        least, most = max(self.rank - self.hidden.shape[0], 0), self.rank
+        if isinstance(self.factors, Factors) and least < most:
+            sides = [self.factors.u] if self.hermitian else [self.factors.u, self.factors.v]
+            most = min(int(row_rank(side, _RANK_TOLERANCE)) for side in sides)
+        return least, max(least, most)
+
+    def _null_spaces(self, items: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """Return bases of the null spaces of the items' rows in U and V, and log P(items ⊆ X)."""
+        rows = self.factors.take(items)
+        (u, u_lengths), (v, v_lengths) = unit_rows(rows.u), unit_rows(rows.v)
+        minor = u @ adjoint(v)
+        if len(items) > self.rank or np.linalg.svd(minor, compute_uv=False).min() < SINGULAR:
+            raise ImpossibleEventError
+        left, right = (adjoint(np.linalg.svd(side)[2][len(items) :]) for side in (u, v))
+        log_mass = log_det(minor).real + np.log(u_lengths).sum() + np.log(v_lengths).sum()
+        if not np.isfinite(log_mass):
+            raise PrecisionError
+        return left, right, float(log_mass)
+
+    def _bordered(self, subsets: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """``P(X = S) = det [[B, V_Sᴴ], [−U_S, 0]]``: return it with unit rows, and their scales."""
+        rows, d = self.factors.take(subsets), self.rank
+        (u, u_lengths), (v, v_lengths) = unit_rows(rows.u), unit_rows(rows.v)
+        m, k = subsets.shape
+        bordered = np.zeros((m, d + k, d + k), np.result_type(u, self.complement[0]))
+        bordered[:, :d, :d] = self.complement[0]
+        bordered[:, :d, d:], bordered[:, d:, :d] = adjoint(v), -u
+        lengths = np.sqrt(u_lengths) * np.sqrt(v_lengths)
+        with np.errstate(divide="ignore"):
+            return bordered, 2 * np.log(lengths).sum(axis=1), lengths
+
+    def _flip_entries(
+        self,
+        inverse: np.ndarray,
+        places: np.ndarray,
+        lengths: np.ndarray,
+        rows: np.ndarray,
+        columns: np.ndarray,
+    ) -> np.ndarray:
+        """Border the reference's matrix again: by an item's rows to add it, by a unit to drop it."""
+        items, where = np.unique(np.concatenate([rows, columns], axis=1), return_inverse=True)
+        where = where.reshape(len(rows), -1)
+        own, inside = self.factors.take(items), places[items] >= 0
+        u, v = np.zeros((2, len(items), len(inverse)), inverse.dtype)
+        for side, entries in ((u, own.u), (v, own.v)):
+            side[~inside, : self.rank] = entries[~inside]
+            side[inside, self.rank + places[items[inside]]] = 1 / lengths[places[items[inside]]]
+        u, i, j = u @ inverse, where[:, : rows.shape[1]], where[:, rows.shape[1] :]
+        if len(items) ** 2 <= rows.size * columns.shape[1] * 16:
+            return (u @ adjoint(v))[i[:, :, None], j[:, None, :]]
+        return u[i] @ adjoint(v[j])

@@ -1,0 +1,78 @@
+"""Small pieces of linear algebra on stacks of matrices."""
+
+from typing import TypeAlias
+
+import numpy as np
+
+EPS = float(np.finfo(float).eps)
+
+#: A block-diagonal matrix: for each block size b, an array of shape (..., blocks, b, b).
+Stacks: TypeAlias = list[np.ndarray]
+
+#: A row is dependent on others when its residual is this small a part of its length. Erring low
+#: only widens a support, while erring high would declare a possible outcome impossible.
+_DEPENDENT = 32 * EPS
+
+
+def adjoint(matrices: np.ndarray) -> np.ndarray:
+    """Return the conjugate transpose of each matrix, as a view if they are real."""
+    swapped = np.swapaxes(matrices, -1, -2)
+    return swapped.conj() if np.iscomplexobj(matrices) else swapped
+
+
+def diagonals(matrices: np.ndarray) -> np.ndarray:
+    """Return the diagonal of each matrix."""
+    return np.diagonal(matrices, axis1=-2, axis2=-1)
+
+
+def log_det(matrices: np.ndarray) -> np.ndarray:
+    """Return the complex logarithm of each determinant; its real part is −inf if singular."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if matrices.shape[-1] == 1:
+            return np.log(np.abs(matrices[..., 0, 0])) + 1j * np.angle(matrices[..., 0, 0])
+        sign, magnitude = np.linalg.slogdet(matrices)
+    return magnitude + 1j * np.angle(sign)
+
+
+def unit_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows scaled to length 1 (zero rows stay zero), and their lengths."""
+    largest = np.abs(rows).max(axis=-1, keepdims=True, initial=0.0)
+    scaled = rows / np.where(largest > 0, largest, 1.0)
+    lengths = np.linalg.norm(scaled, axis=-1, keepdims=True)
+    return scaled / np.where(lengths > 0, lengths, 1.0), (largest * lengths)[..., 0]
+
+
+def row_rank(rows: np.ndarray, tolerance: float) -> np.ndarray:
+    """Return the rank of each matrix, whatever the lengths of its rows."""
+    return (np.linalg.svd(unit_rows(rows)[0], compute_uv=False) > tolerance).sum(axis=-1)
+
+
+class GreedyBasis:
+    """Gram–Schmidt that is offered rows in turn and keeps those independent of the earlier ones."""
+
+    def __init__(self, dimension: int) -> None:
+        self._basis = np.empty((0, dimension))
+
+    @property
+    def complete(self) -> bool:
+        """Whether the rows kept span the whole space."""
+        return len(self._basis) == self._basis.shape[1]
+
+    def offer(self, rows: np.ndarray) -> np.ndarray:
+        """Return the mask of the rows kept, in O(D²) a row."""
+        rows = unit_rows(rows)[0]
+        kept = np.zeros(len(rows), dtype=bool)
+        for position in np.flatnonzero(np.linalg.norm(self._residual(rows), axis=1) > _DEPENDENT):
+            if self.complete:
+                break
+            residual = self._residual(rows[position])
+            if (length := np.linalg.norm(residual)) > _DEPENDENT:
+                self._basis = np.vstack([self._basis, self._residual(residual / length)])
+                self._basis[-1] /= np.linalg.norm(self._basis[-1])
+                kept[position] = True
+        return kept
+
+    def _residual(self, rows: np.ndarray) -> np.ndarray:
+        for _ in range(2):
+            rows = rows - (rows @ adjoint(self._basis)) @ self._basis
+        return rows

@@ -1,0 +1,73 @@
+"""Changes of basis that turn a stack of visible and hidden rows into a projection."""
+
+import numpy as np
+import scipy.linalg
+
+from dpptest._kernels.base import PrecisionError
+from dpptest._kernels.factors import Factors
+from dpptest._kernels.linalg import adjoint, unit_rows
+from dpptest._kernels.streamed import Streamed
+
+#: Up to this condition number the Gram matrix loses too little to be worth a QR factorisation.
+_GRAM_CONDITION = 1e3
+
+#: Beyond this condition number fewer than three digits would be left.
+_WORST_CONDITION = 1e13
+
+
+def normalise(
+    factors: Factors | Streamed, hidden: Factors, total: np.ndarray | None = None
+) -> tuple[Factors | Streamed, Factors, float]:
+    """Change basis so that ``A = Vᴴ U``, over all rows, becomes I; also return ``log |det A|``.
+
+    ``total`` is the visible rows' part of A, if it is known. The cost is O(N D²).
+    """
+    if factors.shape[1] == 0:
+        return factors, hidden, 0.0
+    total = factors.total() if total is None else total
+    left, scales, right = _decompose(total + hidden.total(), factors.hermitian)
+    log_mass = 0.0
+    if isinstance(factors, Factors) and not scales.max() < _GRAM_CONDITION * scales.min():
+        rows, n = factors.stacked(hidden), factors.shape[0]
+        u, log_u = _orthonormal(rows.u)
+        v, log_v = (None, log_u) if rows.hermitian else _orthonormal(rows.v)
+        rows, log_mass = Factors(u, v), log_u + log_v
+        factors, hidden = rows.take(slice(n)), rows.take(slice(n, None))
+        left, scales, right = _decompose(rows.total(), rows.hermitian)
+    if not scales.max() < _WORST_CONDITION * scales.min():
+        raise PrecisionError
+    left, right = left / np.sqrt(scales), right / np.sqrt(scales)
+    log_mass += float(np.log(scales).sum())
+    return factors.times(left, right), hidden.times(left, right), log_mass
+
+
+def split(complement: np.ndarray, hermitian: bool, noise: float) -> Factors:
+    """Return the fewest hidden rows whose ``Vᴴ U`` is the complement, up to ``noise``."""
+    left, scales, right = _decompose(complement, hermitian)
+    kept = scales > noise
+    u, v = (adjoint(side[:, kept] * np.sqrt(scales[kept])) for side in (left, right))
+    return Factors(u, None if hermitian else v)
+
+
+def _decompose(matrix: np.ndarray, hermitian: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return unitary ``left`` and ``right`` with ``rightᴴ · matrix · left = diag(scales)``."""
+    if hermitian:
+        scales, vectors = np.linalg.eigh(matrix)
+        return vectors, scales, vectors
+    right, scales, left = np.linalg.svd(matrix)
+    return adjoint(left), scales, right
+
+
+def _orthonormal(rows: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return Q and ``log |det R|``, accurate row by row however graded the rows are.
+
+    Householder QR has that property with rows sorted and columns pivoted (Cox and Higham, 1998).
+    """
+    order = np.argsort(-unit_rows(rows)[1], kind="stable")
+    q, r, _ = scipy.linalg.qr(rows[order], mode="economic", pivoting=True, check_finite=False)
+    pivots = np.abs(np.diagonal(r))
+    if len(pivots) < rows.shape[1] or not pivots.min() > np.finfo(float).tiny:
+        raise PrecisionError
+    result = np.empty(q.shape, q.dtype)
+    result[order] = q
+    return result, float(np.log(pivots).sum())

@@ -1,0 +1,183 @@
+"""Tall factors that stay where the caller keeps them: large arrays, memory maps, Dask arrays."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import iadd
+from typing import Any
+
+import numpy as np
+
+from dpptest._kernels.arrays import is_dask, widened
+from dpptest._kernels.factors import Factors, Quadrature
+from dpptest._kernels.linalg import adjoint
+from dpptest._memory import require_memory
+from dpptest._parallel import slices, spread
+from dpptest._progress import progress
+
+#: Entries in a block of rows: 16 MB of doubles.
+_BLOCK_ENTRIES = 2**21
+
+#: Bytes of per-item data sent with one Dask graph; Dask warns of graphs above 10 MB.
+_GRAPH_BYTES = 8e6
+
+#: Blocks in one Dask graph at most, which bounds the results held at a time.
+_GRAPH_BLOCKS = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Streamed:
+    """The factors ``U = diag(scale) · a · left`` and ``V = diag(scale) · b · right``.
+
+    It offers what `Factors` does. The arrays a and b are only ever read, one block of rows at a
+    time; a sum over rows is one pass, and ``left`` and ``right`` are applied to its D×D result.
+    """
+
+    a: Any
+    b: Any | None
+    left: np.ndarray
+    right: np.ndarray
+    scale: np.ndarray | None = None
+
+    streamed = True
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.a.shape[0], self.left.shape[1]
+
+    @property
+    def hermitian(self) -> bool:
+        return self.b is None
+
+    @property
+    def n_blocks(self) -> int:
+        return self.a.numblocks[0] if is_dask(self.a) else 1 + self.a.size // _BLOCK_ENTRIES
+
+    def load(self, purpose: str) -> Factors:
+        """Return the factors in memory, unless they are Dask arrays or too large."""
+        if is_dask(self.a):
+            raise ValueError(
+                f"{purpose} needs the factors in memory, and these are Dask arrays; "
+                "if they fit, build the DPP from factors.compute()"
+            )
+        n_bytes = 32.0 * self.a.size * (1 if self.hermitian else 2)
+        require_memory(n_bytes, f"{purpose}, with the factors in memory,", "use fewer items")
+        return self._finished(_block(self.a, self.b, self.scale))
+
+    def take(self, items: np.ndarray) -> Factors:
+        wanted, inverse = np.unique(items, return_inverse=True)
+        rows = [None if source is None else source[wanted] for source in (self.a, self.b)]
+        if is_dask(self.a):
+            import dask
+
+            rows = dask.compute(*rows)
+        scale = None if self.scale is None else self.scale[wanted]
+        return self._finished(_block(rows[0], rows[1], scale)).take(inverse.reshape(items.shape))
+
+    def scaled(self, scale: np.ndarray) -> "Streamed":
+        return replace(self, scale=scale if self.scale is None else scale * self.scale)
+
+    def times(self, left: np.ndarray, right: np.ndarray) -> "Streamed":
+        return replace(self, left=self.left @ left, right=self.right @ right)
+
+    def diagonal(self, core: np.ndarray | None = None) -> np.ndarray:
+        full = (self.left if core is None else self.left @ core) @ adjoint(self.right)
+        # Marginal factors are only rotated, and then the product with the core can be skipped.
+        rotated = np.allclose(full, np.eye(len(full)), rtol=0, atol=1e-14)
+        return np.concatenate(list(self._pass(Factors.diagonal, None, None if rotated else full)))
+
+    def total(self) -> np.ndarray:
+        return self._summed(self._pass(Factors.total, None))
+
+    def gram(self, weights: np.ndarray) -> np.ndarray:
+        return self._summed(self._pass(Factors.gram, weights))
+
+    def moments(self, values: np.ndarray, rule: Quadrature) -> np.ndarray:
+        return self._summed(self._pass(Factors.moments, values, rule))
+
+    def _finished(self, rows: Factors) -> Factors:
+        return rows.times(self.left, self.right)
+
+    def _summed(self, parts: Iterator[np.ndarray]) -> np.ndarray:
+        return adjoint(self.right) @ reduce(iadd, parts) @ self.left
+
+    def _pass(
+        self, method: Callable[..., np.ndarray], per_item: np.ndarray | None, *shared: Any
+    ) -> Iterator[np.ndarray]:
+        """Yield ``method(block, per_item[..., block's rows], *shared)`` for each block in order."""
+
+        def arguments(rows: slice) -> tuple[Any, ...]:
+            own = () if per_item is None else (per_item[..., rows],)
+            return (None if self.scale is None else self.scale[rows], (*own, *shared))
+
+        def local(rows: slice) -> np.ndarray:
+            b = None if self.b is None else self.b[rows]
+            return _apply(method, self.a[rows], b, *arguments(rows))
+
+        n, d = self.a.shape
+        if is_dask(self.a):
+            ends = np.cumsum(self.a.chunks[0]).tolist()
+            blocks = list(map(slice, [0, *ends[:-1]], ends))
+            row_bytes = sum(x.nbytes for x in (per_item, self.scale) if x is not None) / n
+            results = self._on_dask(method, list(map(arguments, blocks)), row_bytes)
+        else:
+            blocks = slices(n, _BLOCK_ENTRIES // d)
+            results = spread(local, blocks)
+        with progress(len(blocks), "reading the factors", "block") as bar:
+            for result in results:
+                bar.update()
+                yield result
+
+    def _on_dask(
+        self, method: Callable[..., np.ndarray], arguments: list[tuple[Any, ...]], row_bytes: float
+    ) -> Iterator[np.ndarray]:
+        import dask
+
+        a = self.a.to_delayed().ravel()
+        b = [None] * len(a) if self.b is None else self.b.to_delayed().ravel()
+        step = int(min(_GRAPH_BLOCKS, _GRAPH_BYTES / (1 + row_bytes * max(self.a.chunks[0]))))
+        for batch in slices(len(a), step):
+            tasks = (
+                dask.delayed(_Task(method, *rest))(a_block, b_block)
+                for a_block, b_block, rest in zip(a[batch], b[batch], arguments[batch], strict=True)
+            )
+            yield from dask.compute(*tasks)
+
+
+class _Task:
+    """A call on one block, whose other arguments Dask need not search for collections."""
+
+    def __init__(self, method: Callable[..., np.ndarray], *rest: Any) -> None:
+        self.method, self.rest = method, rest
+
+    def __call__(self, a: np.ndarray, b: np.ndarray | None) -> np.ndarray:
+        return _apply(self.method, a, b, *self.rest)
+
+
+def _block(a: np.ndarray, b: np.ndarray | None, scale: np.ndarray | None) -> Factors:
+    rows = Factors(widened(a)) if b is None else Factors(widened(a, like=b), widened(b, like=a))
+    return rows if scale is None else rows.scaled(scale)
+
+
+def _apply(
+    method: Callable[..., np.ndarray],
+    a: np.ndarray,
+    b: np.ndarray | None,
+    scale: np.ndarray | None,
+    arguments: tuple[Any, ...],
+) -> np.ndarray:
+    # NaN and inf in the factors surface in the result, where the constructor reports them.
+    with np.errstate(invalid="ignore", over="ignore"):
+        return method(_block(a, b, scale), *arguments)
+
+
+def stream(a: Any, b: Any | None) -> Streamed:
+    """Wrap the caller's factors, with Dask arrays cut into matching blocks of whole rows."""
+    if is_dask(a) or is_dask(b):
+        import dask.array
+
+        rows = (a if is_dask(a) else b).chunks[0]
+        a = dask.array.asarray(a).rechunk((rows, -1))
+        b = None if b is None else dask.array.asarray(b).rechunk((rows, -1))
+    identity = np.eye(a.shape[1])
+    return Streamed(a, b, identity, identity)

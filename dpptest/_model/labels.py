@@ -1,0 +1,144 @@
+"""Item labels, and the reading of subsets and values against them."""
+
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dpptest._kernels.arrays import is_pandas, numeric, require_finite, widened
+
+
+class Labels:
+    """The names of N items; without names, items are known by their positions.
+
+    A reference to an item is a label if it is one, and otherwise a position. Integer labels leave
+    no room for the second reading, so with them every integer is a label.
+    """
+
+    def __init__(self, n_items: int, items: Any = None) -> None:
+        self.n_items, self.named = n_items, items is not None
+        if items is not None:
+            self.items = _label_array(items)
+            if self.items.shape != (n_items,):
+                raise ValueError(f"items must hold {n_items} labels; got {len(self.items)}")
+            if len(self._positions) < n_items:
+                labels = self.items.tolist()
+                twice = next(x for i, x in enumerate(labels) if self._positions.get(x) != i)
+                raise ValueError(f"item labels must be distinct; {twice!r} appears twice")
+
+    @cached_property
+    def items(self) -> np.ndarray:
+        """The labels, read-only."""
+        return _label_array(np.arange(self.n_items))
+
+    @cached_property
+    def _positions(self) -> dict[Any, int]:
+        return {label: position for position, label in enumerate(self.items.tolist())}
+
+    @cached_property
+    def _numbered(self) -> bool:
+        return self.named and any(isinstance(x, int | float) for x in self._positions)
+
+    def indices(self, subset: Any, name: str) -> np.ndarray:
+        """Return the sorted positions of some items, given as references or as a boolean mask."""
+        single = isinstance(subset, str | bytes) or not isinstance(subset, Iterable)
+        entries = [subset] if single else subset.tolist() if hasattr(subset, "tolist") else subset
+        entries = list(entries) if isinstance(entries, Iterable) else [entries]
+        if entries and all(isinstance(x, bool | np.bool_) for x in entries):
+            if len(entries) != self.n_items:
+                raise ValueError(f"{name}, as a boolean mask, needs {self.n_items} entries")
+            return np.flatnonzero(self._aligned(subset, name) if _keyed(subset) else entries)
+        positions = np.array(sorted(self._position(x, name) for x in entries), dtype=np.intp)
+        if (repeats := np.diff(positions) == 0).any():
+            twice = self.items[positions[1:][repeats][:1]].tolist()[0]
+            raise ValueError(f"{name} holds the item {twice!r} twice; a subset has no repeats")
+        return positions
+
+    def values(self, values: Any, complex_allowed: bool = False) -> np.ndarray:
+        """Return a new array with one finite value per item; a Series or dict aligns on labels."""
+        array = numeric(self._aligned(values, "values") if _keyed(values) else values, "values")
+        if array.shape != (self.n_items,):
+            raise ValueError(
+                f"values must have one entry per item, shape ({self.n_items},); "
+                f"got shape {array.shape}"
+            )
+        if np.iscomplexobj(array) and not complex_allowed:
+            raise ValueError("values must be real; got complex numbers")
+        require_finite(array, "values")
+        return widened(array).copy()
+
+    def columns(self, columns: Any) -> np.ndarray:
+        """Return where each item stands among a table's columns: by label if it has labels."""
+        names = list(columns)
+        if not self.named or (names == list(range(self.n_items)) and not self._numbered):
+            return np.arange(self.n_items)
+        return np.array(self._aligned({name: i for i, name in enumerate(names)}, "the table"))
+
+    def _position(self, reference: Any, name: str) -> int:
+        try:
+            if self.named and reference in self._positions:
+                return self._positions[reference]
+        except TypeError:
+            raise ValueError(f"{name} must be a flat list of items; got {reference!r}") from None
+        whole = isinstance(reference, int | np.integer) or (
+            isinstance(reference, float | np.floating) and float(reference).is_integer()
+        )
+        if whole and not self._numbered:
+            if not 0 <= reference < self.n_items:
+                raise ValueError(
+                    f"{name} holds the unknown item {reference}; "
+                    f"positions run from 0 to {self.n_items - 1}"
+                )
+            return int(reference)
+        known = f"the labels begin {self.items[:3].tolist()}" if self.named else "the DPP has none"
+        raise ValueError(f"{name} holds the unknown label {reference!r}; {known}")
+
+    def _aligned(self, keyed: Any, name: str) -> list[Any]:
+        keys = list(keyed.keys())
+        lookup = dict(
+            zip(keys, keyed.values() if isinstance(keyed, Mapping) else keyed, strict=True)
+        )
+        if len(lookup) < len(keys):
+            raise ValueError(f"the index of {name} has repeated labels")
+        labels = self.items.tolist()
+        if missing := [label for label in labels if label not in lookup]:
+            raise ValueError(
+                f"{name} is matched to the items by its labels, and lacks {len(missing)} of them, "
+                f"such as {missing[:3]}; its own begin {keys[:3]}. To match by position, "
+                "pass a plain array"
+            )
+        return [lookup[label] for label in labels]
+
+
+def _keyed(values: Any) -> bool:
+    return isinstance(values, Mapping) or is_pandas(values, "Series")
+
+
+def _label_array(items: Any) -> np.ndarray:
+    if isinstance(items, str | bytes | set | frozenset) or not isinstance(items, Iterable):
+        raise ValueError(f"items must be a sequence with one label per item; got {items!r}")
+    if isinstance(items, np.ndarray) and items.ndim == 1 and items.dtype.kind in "iufU":
+        array = items.copy()
+    else:
+        labels = [x.item() if isinstance(x, np.number | np.str_) else x for x in items]
+        try:
+            set(labels)
+        except TypeError:
+            raise ValueError("items must be a flat sequence of hashable labels") from None
+        plain = {type(x) for x in labels} in ({int}, {float}, {str})
+        array = np.array(labels) if plain else np.fromiter(labels, dtype=object)
+    array.flags.writeable = False
+    return array
+
+
+def frame_labels(matrix: Any, square: bool) -> Any:
+    """Return a DataFrame's index, having checked a square one against its columns; else None."""
+    if not is_pandas(matrix, "DataFrame"):
+        return None
+    index, columns = matrix.index, matrix.columns
+    if square and not index.equals(columns) and set(index) == set(columns):
+        raise ValueError(
+            "the kernel's columns are in another order than its rows; pass frame[frame.index]"
+        )
+    return index

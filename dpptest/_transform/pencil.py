@@ -1,0 +1,113 @@
+"""The matrices ``M(z) = Vᴴ diag(exp(z·values)) U``, for many z from one pass over the items."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+
+from dpptest._kernels.base import Kernel
+from dpptest._kernels.factored import Factored
+from dpptest._kernels.linalg import EPS, Stacks
+from dpptest._memory import require_memory
+from dpptest._parallel import slices, spread
+from dpptest._progress import progress
+from dpptest._transform.rule import Rule, cheapest_rule
+
+#: Maps the complement B, the matrices M and their number to one result for each M.
+Reduction: TypeAlias = Callable[[Stacks, Stacks, int], np.ndarray]
+
+#: Matrix entries in one thread's task: small enough for cache, large enough to hide the calls.
+_TASK_ENTRIES = 2**16
+
+#: From this order a single factorisation keeps every core busy through BLAS.
+_LARGE_ORDER = 600
+
+#: Fewer points than this are taken for stray probes, not for the start of a longer run.
+_RUN = 16
+
+
+class Pencil:
+    """Evaluates functions of ``B`` and ``M(z)``.
+
+    On factors, the items are summed once into moments (see `Rule`), after which a point costs
+    O(D²) per moment. ``first_radius`` is how far out the first requests are expected to reach.
+    """
+
+    def __init__(self, kernel: Kernel, values: np.ndarray, first_radius: float = 0.0) -> None:
+        self.kernel, self.values, self.first_radius = kernel, values, first_radius
+        self._held: tuple[Rule, np.ndarray] | None = None
+        self._entries = sum(stack.size for stack in kernel.complement)
+
+    @property
+    def cost(self) -> float:
+        """The floating-point operations of one determinant, with what small ones waste."""
+        shapes = [stack.shape for stack in self.kernel.complement]
+        return 3e3 + sum(m * (8 / 3 * b**3 + 150.0 * b**2 + 1e3) for m, b, _ in shapes)
+
+    @property
+    def noise(self) -> float:
+        """The rounding error of a determinant of size at most 1."""
+        return EPS * (32 + 2 * sum(s.shape[0] * s.shape[1] for s in self.kernel.complement))
+
+    def map(self, reduction: Reduction, z: np.ndarray) -> np.ndarray:
+        """Return ``reduction`` at each point of a flat, nonempty array."""
+        z = z if z.imag.any() else z.real
+        kernel, held = self.kernel, self._moments(z)
+        require_memory(64.0 * self._entries, "the transform", "use a kernel of lower rank")
+        step = _TASK_ENTRIES // (self._entries + 1) + 2 * (kernel.order < _LARGE_ORDER)
+        if held is None:
+            step = min(step, 2**22 // (kernel.n_items + 1))
+
+        def evaluate(at: slice) -> np.ndarray:
+            if held is None:
+                grams = kernel.gram(np.exp(np.outer(z[at], self.values)))
+            else:
+                grams = [_combined(np.exp(np.outer(z[at], held[0].nodes)), held[1])[:, None]]
+            return reduction(kernel.complement, grams, len(z[at]))
+
+        threaded = kernel.order < _LARGE_ORDER and not (held is None and kernel.streamed)
+        tasks = slices(len(z), step)
+        if len(tasks) == 1:
+            return evaluate(tasks[0])
+        results = []
+        with progress(len(z), "evaluating the transform", "node") as bar:
+            for result in (spread if threaded else map)(evaluate, tasks):
+                results.append(result)
+                bar.update(len(result))
+        return np.concatenate(results)
+
+    @cached_property
+    def _ordered(self) -> np.ndarray:
+        return np.sort(self.values)
+
+    def _moments(self, z: np.ndarray) -> tuple[Rule, np.ndarray] | None:
+        """Return a rule that reaches every z, with its moments, or None to sum the items anew."""
+        if not isinstance(self.kernel, Factored) or not self.kernel.rank:
+            return None
+        radius, factors = float(np.abs(z).max()), self.kernel.factors
+        if self._held is not None and radius <= self._held[0].radius:
+            return self._held
+        lasting = radius <= self.first_radius or len(z) >= _RUN
+        if lasting:
+            radius = self.first_radius if radius <= self.first_radius else 2 * radius
+        n_points = max(3 * len(z), 2 * _RUN) if lasting else len(z)
+        rule = cheapest_rule(self._ordered, radius, n_points, self.kernel.rank, factors.n_blocks)
+        if rule is None:
+            return None
+        held = rule, factors.moments(self.values, rule)
+        if lasting or np.isinf(rule.radius):
+            self._held = held
+        return held
+
+
+def _combined(weights: np.ndarray, moments: np.ndarray) -> np.ndarray:
+    """Return ``Σ_j weights[:, j] · moments[j]``, in real arithmetic if the moments are real."""
+    flat, count = moments.reshape(len(moments), -1), len(weights)
+    if np.iscomplexobj(moments) or not np.iscomplexobj(weights):
+        result = weights @ flat
+    else:
+        parts = np.concatenate([weights.real, weights.imag]) @ flat
+        result = np.empty((count, flat.shape[1]), dtype=complex)
+        result.real, result.imag = parts[:count], parts[count:]
+    return result.reshape(count, *moments.shape[1:])

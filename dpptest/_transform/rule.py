@@ -1,0 +1,104 @@
+"""The interpolation rule behind the one-pass transform.
+
+``exp(z·x)`` is smooth in x, so within a narrow bin of values it is a combination of its values at
+a few Chebyshev nodes. Sharing each item among those nodes, by the Lagrange weights of its value,
+turns a sum over N items into a sum over the nodes, for every z up to some radius at once.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+#: The relative error allowed in each ``exp(z·x)``: a few roundings.
+_INTERPOLATION_ERROR = 2e-15
+
+#: The most that ``|z|`` times half a bin may be. For real z, rounding grows as its exponential.
+_WIDEST_BIN = 3.0
+
+#: The moments may take this many bytes.
+_MOMENT_BYTES = 2**26
+
+#: The interpreter's time for one matrix product, in floating-point operations.
+_CALL_COST = 3e5
+
+
+@dataclass(frozen=True)
+class Rule:
+    """Bins that start at ``starts``; bin b owns ``nodes[firsts[b]:firsts[b + 1]]``.
+
+    A bin with one node holds a single value, and is exact.
+    """
+
+    starts: np.ndarray
+    ends: np.ndarray
+    firsts: np.ndarray
+    nodes: np.ndarray
+    #: Maps Chebyshev polynomials at a point to the Lagrange weights of that point.
+    to_lagrange: np.ndarray
+    radius: float
+
+    def shares(self, values: np.ndarray) -> list[tuple[np.ndarray, int, np.ndarray | None]]:
+        """Return groups (items, first node, weights (items, nodes) or None for a single node)."""
+        bins = np.searchsorted(self.starts, values, side="right") - 1
+        order = np.argsort(bins.astype(np.min_scalar_type(len(self.starts))), kind="stable")
+        bins, widths = bins[order], self.ends - self.starts
+        x = (values[order] - self.starts[bins]) / np.where(widths > 0, widths / 2, 1.0)[bins] - 1
+        weights = chebyshev.chebvander(x, len(self.to_lagrange) - 1) @ self.to_lagrange
+        cuts = np.searchsorted(bins, np.arange(len(self.starts) + 1))
+        return [
+            (order[start:end], first, weights[start:end] if width else None)
+            for start, end, first, width in zip(cuts, cuts[1:], self.firsts, widths, strict=False)
+            if end > start
+        ]
+
+
+def cheapest_rule(
+    ordered: np.ndarray, radius: float, n_points: int, rank: int, n_blocks: int
+) -> Rule | None:
+    """Return the rule that makes ``n_points`` transforms cheapest, or None if no rule helps.
+
+    ``ordered`` holds the values, sorted, and the factors are read in ``n_blocks`` blocks.
+    """
+    boundaries = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
+    distinct, product = ordered[boundaries[:-1]], 2.0 * rank**2
+    node_cost = 3 * product * n_points + n_blocks * (_CALL_COST + 20 * product)
+    best, least = None, n_points * (2 * product + 100) * len(ordered)
+    span = distinct[-1] - distinct[0]
+    for n_bins in (0, *2 ** np.arange(13)):
+        if n_bins and radius * span > 2 * _WIDEST_BIN * n_bins:
+            continue
+        order = _order(radius * span / (2 * n_bins)) if n_bins else len(distinct)
+        edges = distinct[0] + span * np.arange(1, n_bins) / max(n_bins, 1)
+        cuts = np.concatenate([[0], np.searchsorted(distinct, edges), [len(distinct)]])
+        counts, items = np.diff(cuts), np.diff(boundaries[cuts])
+        n_nodes = np.minimum(counts, order).sum()
+        cost = product * (items @ np.where(counts > order, order, 1)) + n_nodes * node_cost
+        if cost < least and 4 * product * n_nodes * min(n_blocks, 4) <= _MOMENT_BYTES:
+            best, least = (cuts, order), cost
+    return None if best is None else _rule(distinct, *best, radius)
+
+
+def _order(reach: float) -> int:
+    """Return how many Chebyshev nodes interpolate ``exp(reach·x)`` on [−1, 1]."""
+    order = 2
+    while 2 * (reach / 2) ** order / math.factorial(order) > _INTERPOLATION_ERROR:
+        order += 1
+    return order
+
+
+def _rule(distinct: np.ndarray, cuts: np.ndarray, order: int, radius: float) -> Rule:
+    """Build the rule; a bin with no more values than nodes becomes one bin for each value."""
+    crowded = np.diff(cuts) > order
+    opens = np.repeat(~crowded, np.diff(cuts))
+    opens[cuts[:-1][crowded]] = True
+    first = np.flatnonzero(opens)
+    starts, ends = distinct[first], distinct[np.append(first[1:], len(distinct)) - 1]
+    order = order if crowded.any() else 1
+    points = chebyshev.chebpts1(order)
+    grid = starts[:, None] + (ends - starts)[:, None] * (points + 1) / 2
+    used = (ends > starts)[:, None] | (np.arange(order) == 0)
+    firsts = np.concatenate([[0], np.cumsum(used.sum(axis=1))])
+    to_lagrange = np.linalg.inv(chebyshev.chebvander(points, order - 1))
+    return Rule(starts, ends, firsts, grid[used], to_lagrange, radius if order > 1 else np.inf)
