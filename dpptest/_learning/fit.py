@@ -2,12 +2,12 @@
 
 import numpy as np
 from scipy import sparse
-from threadpoolctl import threadpool_limits
 
 from dpptest._learning.ascent import Ascent
 from dpptest._learning.likelihood import mean_log_likelihood
 from dpptest._learning.objective import Objective
 from dpptest._learning.parameters import Parameters, initial_parameters
+from dpptest._parallel import serial_blas
 from dpptest._progress import progress
 
 #: One basket in this many is held out to stop the climb, up to a number that is cheap to score.
@@ -42,7 +42,7 @@ def fit_kernel(
     objective = Objective(baskets, rank, nonempty)
     training, held_out = _split(baskets, rng)
     # The matrices are too small to gain from threads, which would also change the rounding.
-    with threadpool_limits(limits=1, user_api="blas"):
+    with serial_blas():
         start = initial_parameters(objective.frequencies, rank, symmetric, rng)
         best, steps = _climb(start, Objective(training, rank, nonempty), held_out, rng)
         settled = _settle(best, objective, steps, rng)
