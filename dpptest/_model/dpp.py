@@ -14,6 +14,8 @@ from dpptest._kernels.from_matrix import kernel_from_factors, kernel_from_matrix
 from dpptest._model import moments
 from dpptest._model.labels import Labels, frame_labels
 from dpptest._model.process import Process
+from dpptest._random import RandomState, as_generator
+from dpptest._sampling.draw import draw
 from dpptest._transform.laplace import laplace
 
 
@@ -191,6 +193,40 @@ class DPP:
         if not (np.iscomplexobj(values) or np.iscomplexobj(points)):
             result = result.real
         return result.reshape(points.shape)[()]
+
+    def sample(
+        self, n: int, method: str = "auto", random_state: RandomState = None
+    ) -> list[np.ndarray]:
+        """Draw exact, independent samples.
+
+        Parameters
+        ----------
+        n : int
+            The number of samples. One call for many is much faster than many calls for one.
+        method : {"auto", "hkpv", "lu"}
+            The spectral sampler, which needs a Hermitian kernel, or the LU sampler, which takes
+            any. ``"auto"`` is the first where it applies.
+        random_state : None, int, RandomState or Generator
+
+        Returns
+        -------
+        list of n sorted arrays of positions
+            ``dpp.items[sample]`` gives a sample's labels.
+
+        Raises
+        ------
+        InvalidKernelError
+            If a sample shows that a nonsymmetric kernel defines no DPP.
+
+        Examples
+        --------
+        >>> dpp = DPP.from_marginal([[0.5, 0.5, 0], [0.5, 0.5, 0], [0, 0, 1]])
+        >>> dpp.condition(exclude=[0]).sample(2, random_state=0)
+        [array([1, 2]), array([1, 2])]
+        """
+        if isinstance(n, bool) or not isinstance(n, Integral) or n < 0:
+            raise ValueError(f"n, the number of samples, must be a nonnegative integer; got {n!r}")
+        return draw(self._process, int(n), method, as_generator(random_state))
 
     def condition(
         self, include: Any = (), exclude: Any = (), size: int | None = None, nonempty: bool = False

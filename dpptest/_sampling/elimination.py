@@ -16,9 +16,9 @@ LEAF = 8
 #: The error allowed in an entry of the kernel: ten times what float32 arithmetic leaves.
 ENTRY_ERROR = 1e-5
 
-#: Maps the earlier items that are present, those absent, and the next item, to that item's pivot
-#: and the pivot's condition number.
-Audit = Callable[[np.ndarray, np.ndarray, int], tuple[complex, float]]
+#: Maps a sample, its earlier items that are present, those absent, and the next item, to the number
+#: that the user knows that item by, its pivot, and the pivot's condition number.
+Audit = Callable[[int, np.ndarray, np.ndarray, int], tuple[int, complex, float]]
 
 
 class Paths:
@@ -111,7 +111,7 @@ class Paths:
         items = np.concatenate(self.items)[np.concatenate(self.owners) == sample]
         earlier, item = self.order[:position], int(self.order[position])
         present = np.isin(earlier, items)
-        pivot, condition = self.audit(earlier[present], earlier[~present], item)
+        item, pivot, condition = self.audit(sample, earlier[present], earlier[~present], item)
         allowance = ENTRY_ERROR * condition
         if not _excess(np.asarray(pivot)) <= allowance:
             value = pivot.real if abs(pivot.imag) <= allowance else pivot

@@ -4,7 +4,8 @@ A sample keeps eigenvector j with probability λ_j, and is then drawn from the p
 vectors kept.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -19,61 +20,55 @@ CHUNK_ENTRIES = 2**22
 BATCH_ENTRIES = 2**19
 
 
+class Eigenbasis:
+    """Orthonormal columns Q of shape (N, D), with the tables that sampling from them reuses."""
+
+    def __init__(self, vectors: np.ndarray) -> None:
+        self.vectors = vectors
+
+    def sample(self, kept: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
+        """Draw one sample from the projection on the columns in each row of an (n, D) mask."""
+        n_items, rank = self.vectors.shape
+        if not kept.any():
+            return [np.empty(0, dtype=np.intp) for _ in kept]
+        if 2 * kept.sum() <= n_items * len(kept):
+            return _sample(self._proposals, kept, rng)
+        # Most items are present. The others follow the projection on the vectors not kept.
+        others = np.hstack([~kept, np.ones((len(kept), n_items - rank), dtype=bool)])
+        return [_other_items(absent, n_items) for absent in _sample(self._completed, others, rng)]
+
+    @cached_property
+    def _proposals(self) -> Proposals:
+        return Proposals(self.vectors)
+
+    @cached_property
+    def _completed(self) -> Proposals:
+        """Proposals from Q followed by a basis of its orthogonal complement."""
+        n_items, rank = self.vectors.shape
+        if rank == n_items:
+            return self._proposals
+        rest = np.linalg.qr(self.vectors.astype(np.result_type(self.vectors, float)), "complete")[0]
+        return Proposals(np.hstack([self.vectors, rest[:, rank:]]))
+
+
 def sample_hkpv(
-    eigenvalues: np.ndarray,
-    eigenvectors: np.ndarray,
-    n: int,
-    rng: np.random.Generator,
-    size: int | None = None,
+    spectrum: Spectrum, basis: Eigenbasis, n: int, rng: np.random.Generator
 ) -> list[np.ndarray]:
-    """Draw exact samples from the DPP with marginal kernel ``K = Q diag(λ) Qᴴ``.
+    """Draw n exact samples from the DPP with marginal kernel ``K = Q diag(λ) Qᴴ``.
 
     After one pass over Q, a sample of k items costs O(D + k³ log k).
 
-    Parameters
-    ----------
-    eigenvalues : ndarray of shape (D,)
-        λ, within [0, 1].
-    eigenvectors : ndarray of shape (N, D)
-        Q, real or complex, with orthonormal columns.
-    n : int
-        The number of samples.
-    rng : numpy.random.Generator
-    size : int, optional
-        Condition on this number of items.
-
-    Returns
-    -------
-    list of n sorted index arrays
-
     Examples
     --------
-    >>> sample_hkpv(np.array([1.0, 0.0, 1.0]), np.eye(3), 2, np.random.default_rng(0))
+    >>> spectrum = Spectrum(np.array([1.0, 0.0, 1.0]), size=None)
+    >>> sample_hkpv(spectrum, Eigenbasis(np.eye(3)), 2, np.random.default_rng(0))
     [array([0, 2]), array([0, 2])]
     """
-    spectrum = Spectrum(eigenvalues, size)
-    n_items = len(eigenvectors)
-    if 2 * (spectrum.eigenvalues.sum() if size is None else size) <= n_items:
-        return _sample(eigenvectors, spectrum.draw, n, rng)
-
-    # Most items are present. The others follow the projection on the vectors that are not kept.
-    optional = spectrum.eigenvalues < 1
-    vectors = np.hstack([eigenvectors[:, optional], _orthogonal_complement(eigenvectors, rng)])
-
-    def not_kept(count: int, rng: np.random.Generator) -> np.ndarray:
-        mask = np.ones((count, vectors.shape[1]), dtype=bool)
-        mask[:, : optional.sum()] = ~spectrum.draw(count, rng)[:, optional]
-        return mask
-
-    return [_other_items(absent, n_items) for absent in _sample(vectors, not_kept, n, rng)]
-
-
-def _orthogonal_complement(vectors: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Return N − D orthonormal columns that are orthogonal to these D."""
-    rest = rng.standard_normal((len(vectors), len(vectors) - vectors.shape[1]))
-    for _ in range(2):  # The second pass removes what rounding left in the first.
-        rest = np.linalg.qr(rest - vectors @ (vectors.conj().T @ rest))[0]
-    return rest
+    chunk = max(1, CHUNK_ENTRIES // max(1, len(spectrum.eigenvalues)))
+    samples: list[np.ndarray] = []
+    while len(samples) < n:
+        samples += basis.sample(spectrum.draw(min(chunk, n - len(samples)), rng), rng)
+    return samples
 
 
 def _other_items(sample: np.ndarray, n_items: int) -> np.ndarray:
@@ -82,28 +77,14 @@ def _other_items(sample: np.ndarray, n_items: int) -> np.ndarray:
     return others.nonzero()[0]
 
 
-def _sample(
-    vectors: np.ndarray,
-    choose: Callable[[int, np.random.Generator], np.ndarray],
-    n: int,
-    rng: np.random.Generator,
-) -> list[np.ndarray]:
-    """Draw n samples, each from the projection on the vectors in a mask from ``choose``."""
-    if n == 0 or vectors.size == 0:
-        return [np.empty(0, dtype=np.intp) for _ in range(n)]
-    proposals = Proposals(vectors)
-    chunk = max(1, CHUNK_ENTRIES // vectors.shape[1])
-    samples: list[np.ndarray] = []
-    with progress(n, "Sampling", "sample") as bar:
-        for start in range(0, n, chunk):
-            kept = choose(min(chunk, n - start), rng)
-            drawn: dict[int, np.ndarray] = {}
-            for rows in _batches(kept.sum(axis=1), proposals.run):
-                batch = Projections(proposals, kept[rows], rng)
-                drawn.update(zip(rows.tolist(), batch.sample(), strict=True))
-                bar.update(len(rows))
-            samples += [drawn[row] for row in range(len(kept))]
-    return samples
+def _sample(proposals: Proposals, kept: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
+    drawn: dict[int, np.ndarray] = {}
+    with progress(len(kept), "Sampling", "sample") as bar:
+        for rows in _batches(kept.sum(axis=1), proposals.run):
+            batch = Projections(proposals, kept[rows], rng)
+            drawn.update(zip(rows.tolist(), batch.sample(), strict=True))
+            bar.update(len(rows))
+    return [drawn[row] for row in range(len(kept))]
 
 
 def _batches(sizes: np.ndarray, run: int) -> Iterator[np.ndarray]:

@@ -23,7 +23,9 @@ EIGENVALUE_ERROR = 1e-6
 MAX_DISCARDED = 200
 
 
-def sample_lu_dense(K: np.ndarray, n: int, rng: np.random.Generator) -> list[np.ndarray]:
+def sample_lu_dense(
+    K: np.ndarray, n: int, rng: np.random.Generator, names: np.ndarray | None = None
+) -> list[np.ndarray]:
     """Draw exact samples from the DPP with marginal kernel K, in O(N³) each.
 
     Parameters
@@ -33,6 +35,8 @@ def sample_lu_dense(K: np.ndarray, n: int, rng: np.random.Generator) -> list[np.
     n : int
         The number of samples.
     rng : numpy.random.Generator
+    names : ndarray of shape (N,), optional
+        The numbers that errors give the items, if K is a block of a larger kernel.
 
     Returns
     -------
@@ -49,8 +53,18 @@ def sample_lu_dense(K: np.ndarray, n: int, rng: np.random.Generator) -> list[np.
     [array([1]), array([1])]
     """
     K = np.asarray(K, dtype=np.result_type(K, float))
-    sweep, audit = partial(_sweep_dense, K), partial(audit_dense, K)
-    return _sample(sweep, audit, np.arange(len(K)), K.size, _fixed_size(K), n, rng)
+    order = np.arange(len(K))
+    audit = partial(_audit_stack, K[None], (order if names is None else names)[None])
+    return _sample(partial(_sweep_dense, K), audit, order, K.size, _fixed_size(K), n, rng)
+
+
+def sample_lu_stack(kernels: np.ndarray, names: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Draw one sample from each of q small kernels (q, b, b), and return the (q, b) mask.
+
+    In errors, kernel j names its items by row j of ``names``, whose rows repeat cyclically.
+    """
+    audit = partial(_audit_stack, kernels, names)
+    return Paths(len(kernels), np.arange(kernels.shape[1]), audit, rng).decide(kernels)
 
 
 def sample_lu_factored(
@@ -68,11 +82,29 @@ def sample_lu_factored(
     """
     dtype = np.result_type(U, V, float)
     U, V = np.asarray(U, dtype=dtype), np.asarray(V, dtype=dtype)
-    sweep, audit = partial(_sweep_factored, U, V), partial(audit_factored, U, V)
+    sweep, audit = partial(_sweep_factored, U, V), partial(_audit_factors, U, V)
     entries = (U.shape[1] + FACTORED_BLOCK) ** 2
     # Unlikely items go first, so that samples stay small for as long as possible.
     order = np.argsort(np.vecdot(V, U).real, kind="stable")
     return _sample(sweep, audit, order, entries, _fixed_size(V.conj().T @ U), n, rng)
+
+
+def _audit_stack(
+    kernels: np.ndarray,
+    names: np.ndarray,
+    sample: int,
+    present: np.ndarray,
+    absent: np.ndarray,
+    item: int,
+) -> tuple[int, complex, float]:
+    name = int(names[sample % len(names), item])
+    return name, *audit_dense(kernels[sample % len(kernels)], present, absent, item)
+
+
+def _audit_factors(
+    U: np.ndarray, V: np.ndarray, sample: int, present: np.ndarray, absent: np.ndarray, item: int
+) -> tuple[int, complex, float]:
+    return item, *audit_factored(U, V, present, absent, item)
 
 
 def _sweep_dense(K: np.ndarray, paths: Paths) -> None:

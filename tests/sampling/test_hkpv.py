@@ -5,7 +5,8 @@ import pytest
 
 from dpptest._errors import InvalidKernelError
 from dpptest._sampling import hkpv, projections, proposals
-from dpptest._sampling.hkpv import sample_hkpv
+from dpptest._sampling.hkpv import Eigenbasis, sample_hkpv
+from dpptest._sampling.spectrum import Spectrum
 from tests.chisquare import LEVEL, indicators, pair_pvalue, subset_probabilities, subset_pvalue
 from tests.sampling import duplicated_rbf, orthonormal, sizes
 
@@ -26,7 +27,9 @@ def kernel(eigenvalues, vectors):
 
 
 def draw(eigenvalues, vectors, n, size=None):
-    return sample_hkpv(eigenvalues, vectors, n, np.random.default_rng(1), size)
+    return sample_hkpv(
+        Spectrum(eigenvalues, size), Eigenbasis(vectors), n, np.random.default_rng(1)
+    )
 
 
 @pytest.mark.parametrize(
