@@ -46,7 +46,7 @@ def numeric(array: Any, name: str) -> np.ndarray:
 
 def widened(array: np.ndarray, like: np.ndarray | None = None) -> np.ndarray:
     """Return the array in double precision, complex if it or ``like`` is."""
-    is_complex = np.iscomplexobj(array) or np.iscomplexobj(like)
+    is_complex = np.iscomplexobj(array) or (like is not None and np.iscomplexobj(like))
     return np.asarray(array, dtype=complex if is_complex else float)
 
 

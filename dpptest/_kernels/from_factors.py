@@ -16,6 +16,10 @@ from dpptest._kernels.validity import Source
 #: Larger factors are read in place, not copied.
 COPY_BYTES = 2**27
 
+#: A diagonal similarity whose scales span no more than this is not undone. It costs few digits,
+#: and undoing it would lose a semidefinite symmetric part, which keeps truncations valid.
+HARMLESS_SIMILARITY = 16
+
 
 def checked_factors(u: Any, v: Any) -> tuple[Factors | Streamed, float]:
     """Return the caller's factors (``v`` may be None) and the precision of their entries."""
@@ -44,6 +48,14 @@ def _declared(array: Any) -> float:
 
 def factored_kernel(factors: Factors | Streamed, source: Source) -> Kernel:
     """Return the kernel whose K or L is ``U Vᴴ``, in O(N D²)."""
+    kernel = unchecked_kernel(factors, source)
+    if not kernel.hermitian:
+        source.check_nonsymmetric(kernel)
+    return kernel
+
+
+def unchecked_kernel(factors: Factors | Streamed, source: Source) -> Kernel:
+    """Return that kernel without asking whether it is valid, unless it is Hermitian."""
     if isinstance(factors, Factors) and not factors.hermitian:
         factors = _as_hermitian(factors, source) or _balanced(factors)
     with np.errstate(over="ignore", invalid="ignore"):
@@ -64,17 +76,19 @@ def factored_kernel(factors: Factors | Streamed, source: Source) -> Kernel:
         factors, hidden, _ = normalise(factors, hidden, total)
     except PrecisionError:
         source.refuse("I + L is singular to working precision")
-    kernel = Factored(factors, hidden)
-    if not kernel.hermitian:
-        source.check_nonsymmetric(kernel)
-    return kernel
+    return Factored(factors, hidden)
 
 
 def _balanced(factors: Factors) -> Factors:
-    """Give matching columns, then matching rows, equal lengths: the DPP is the same."""
+    """Give matching columns, then matching rows, like lengths: the DPP is the same."""
     u, v = factors.u, factors.v
     for _ in range(2):
         u, v = (side.T for side in _equal_lengths(u.T, v.T))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            logs = np.log(unit_rows(u)[1]) - np.log(unit_rows(v)[1])
+        # Rows that are zero on both sides give NaN, and on one side a similarity without limit.
+        if np.abs(logs[~np.isnan(logs)]).max(initial=0.0) <= np.log(HARMLESS_SIMILARITY):
+            break
         u, v = _equal_lengths(u, v)
     return Factors(np.ascontiguousarray(u), np.ascontiguousarray(v))
 

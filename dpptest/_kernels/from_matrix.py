@@ -10,7 +10,7 @@ from dpptest._kernels.arrays import is_sparse, numeric, precision, require_finit
 from dpptest._kernels.base import Kernel
 from dpptest._kernels.dense import Blocks, Dense
 from dpptest._kernels.factors import Factors
-from dpptest._kernels.from_factors import checked_factors, factored_kernel
+from dpptest._kernels.from_factors import HARMLESS_SIMILARITY, checked_factors, factored_kernel
 from dpptest._kernels.linalg import EPS, adjoint, diagonals, log_det
 from dpptest._kernels.low_rank import general_factors, hermitian_factor
 from dpptest._kernels.validity import Source
@@ -56,13 +56,14 @@ def kernel_from_matrix(matrix: Any, likelihood: bool) -> Kernel:
         require_finite(matrix.data, f"the stored entries of {name}")
         source = Source(likelihood, precision(matrix.data))
         return _reduce(matrix.astype(widened(matrix.data[:0]).dtype), source)
-    _require_room(shape[0])
+    require_room(shape[0])
     matrix = numeric(matrix, name)
     require_finite(matrix, name)
     return _reduce(widened(matrix), Source(likelihood, precision(matrix)))
 
 
-def _require_room(order: int) -> None:
+def require_room(order: int) -> None:
+    """Refuse a dense kernel that cannot be worked on in the memory there is."""
     require_memory(8.0 * _COPIES * order**2, f"a dense kernel of {order:,} items", _REMEDY)
 
 
@@ -110,7 +111,7 @@ def _components(matrix: Any) -> Iterator[np.ndarray]:
     sizes[(sizes == 1) & (matrix.diagonal() == 0)] = 0
     order = np.argsort(labels, kind="stable")
     for size in np.unique(sizes[sizes > 0]):
-        _require_room(int(size))
+        require_room(int(size))
         yield order[sizes[order] == size].reshape(-1, size)
 
 
@@ -128,7 +129,7 @@ def _submatrices(matrix: Any, items: np.ndarray) -> np.ndarray:
 def _assembled(n: int, groups: list[np.ndarray], stacks: list[np.ndarray]) -> np.ndarray:
     if groups[0].shape == (1, n):
         return stacks[0][0]
-    _require_room(n)
+    require_room(n)
     whole = np.zeros((n, n), stacks[0].dtype)
     for items, stack in zip(groups, stacks, strict=True):
         whole[items[:, :, None], items[:, None, :]] = stack
@@ -151,7 +152,8 @@ def _balanced(stack: np.ndarray) -> np.ndarray:
     balanced = stack * (1 - np.eye(stack.shape[-1]))
     (gebal,) = scipy.linalg.get_lapack_funcs(("gebal",), (stack,))
     for block, original in zip(balanced, stack, strict=True):
-        block[...] = gebal(block, scale=1, permute=0)[0]
+        scaled, _, _, scales, _ = gebal(block, scale=1, permute=0)
+        block[...] = scaled if scales.max() > HARMLESS_SIMILARITY * scales.min() else original
         np.fill_diagonal(block, np.diagonal(original))
     return balanced
 

@@ -60,7 +60,7 @@ def general_factors(
         whole = n <= _FULL_SVD or width >= n
         basis = np.eye(n) if whole else np.linalg.qr(scaled @ rng.standard_normal((n, width)))[0]
         inner = adjoint(basis) @ scaled
-        left, singular, right = np.linalg.svd(inner, full_matrices=False)
+        _, singular, right = np.linalg.svd(inner, full_matrices=False)
         rank = int((singular > noise).sum())
         if rank > largest_rank:
             return None

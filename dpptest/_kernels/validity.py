@@ -12,7 +12,7 @@ from dpptest._kernels.base import Kernel
 from dpptest._kernels.linalg import EPS
 
 #: Every subset is checked up to this many items.
-_ALL_SUBSETS = 10
+ALL_SUBSETS = 10
 
 #: Pairs are checked among this many of the likeliest items.
 _PAIRED_ITEMS = 512
@@ -69,7 +69,7 @@ class Source:
             ((1 - p[i]) * p[j] + exchange, "only the second is present"),
         ):
             self._check_chances(chances, f"of items {{}} {event}", items[pairs])
-        for size in range(kernel.n_items + 1 if kernel.n_items <= _ALL_SUBSETS else 0):
+        for size in range(kernel.n_items + 1 if kernel.n_items <= ALL_SUBSETS else 0):
             subsets = np.array(list(combinations(range(kernel.n_items), size)), dtype=np.intp)
             self._check_chances(np.exp(kernel.log_prob(subsets)), "the sample is {}", subsets)
 

@@ -1,19 +1,23 @@
 """The public model."""
 
 from collections import defaultdict
-from collections.abc import Iterable
 from functools import cached_property
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from dpptest._kernels.arrays import is_pandas, is_sparse, numeric, require_finite
+from dpptest._kernels.arrays import numeric, require_finite
 from dpptest._kernels.base import ImpossibleEventError, Kernel, PrecisionError
 from dpptest._kernels.from_matrix import kernel_from_factors, kernel_from_matrix
-from dpptest._model import moments
+from dpptest._model import moments, storage
+from dpptest._model.approximate import approximate
+from dpptest._model.archive import FilePath
+from dpptest._model.describe import summary, why_impossible
+from dpptest._model.from_dppy import kernel_from_dppy
 from dpptest._model.labels import Labels, frame_labels
 from dpptest._model.process import Process
+from dpptest._model.subsets import read_subsets
 from dpptest._random import RandomState, as_generator
 from dpptest._sampling.draw import draw
 from dpptest._transform.laplace import laplace
@@ -86,6 +90,26 @@ class DPP:
         return cls._from_factors(U, V, items, likelihood=True)
 
     @classmethod
+    def from_dppy(cls, finite_dpp: Any, *, items: Any = None) -> "DPP":
+        """Return the DPP of a DPPy ``FiniteDPP``, however it was built. It is left unchanged.
+
+        Eigendecompositions, ``L_gram_factor`` and ``A_zono`` stay factored; ``L_eval_X_data`` is
+        evaluated in full. For DPPy's k-DPP, go on with ``condition(size=k)``.
+        """
+        return cls._labelled(kernel_from_dppy(finite_dpp), items, None)
+
+    @classmethod
+    def load(cls, path: FilePath) -> "DPP":
+        """Return the model that `save` wrote. No code in the file is run.
+
+        Raises
+        ------
+        ValueError
+            If the file is truncated, damaged, not a model, or in a newer format.
+        """
+        return cls(*storage.load(path))
+
+    @classmethod
     def _from_factors(cls, U: Any, V: Any, items: Any, likelihood: bool) -> "DPP":
         index, other = frame_labels(U, False), frame_labels(V, False)
         if index is not None and other is not None and not index.equals(other):
@@ -110,7 +134,16 @@ class DPP:
 
     @property
     def approximation_error(self) -> float | None:
-        """How far `approximate` moved the kernel, or None if it was never approximated."""
+        """The trace norm of the change that `approximate` made to K, or None if never called.
+
+        That is the sum of the singular values of ``K − K̃``, and it bounds the sum of the changes
+        in the inclusion probabilities. For a Hermitian kernel it also bounds the change in the
+        probability of any event, and so in any CDF or one-sided p-value. A condition on the size,
+        or any condition added later, can multiply that change by 1 / P(condition).
+
+        Repeated approximations add their errors. A dense nonsymmetric kernel of over 2,000 items
+        gets an upper bound, and a badly scaled one is measured after a diagonal similarity.
+        """
         return self._approximation_error
 
     def inclusion_probabilities(self) -> np.ndarray:
@@ -138,16 +171,9 @@ class DPP:
         -------
         ndarray of shape (n_subsets,), or a float for one flat subset
         """
-        if is_sparse(subsets) or is_pandas(subsets, "DataFrame"):
-            subsets = self._matrix_rows(subsets)
-        elif isinstance(subsets, str) or not isinstance(subsets, Iterable):
-            raise ValueError(f"subsets must be a list of subsets; got {subsets!r}")
-        else:
-            subsets = list(subsets)
-            if subsets and all(isinstance(s, str) or not isinstance(s, Iterable) for s in subsets):
-                return float(self.log_prob([subsets])[0])
-            subsets = [self._labels.indices(subset, "a subset") for subset in subsets]
-        return self._log_prob(subsets)
+        positions, flat = read_subsets(subsets, self._labels)
+        result = self._log_prob(positions)
+        return float(result[0]) if flat else result
 
     def _log_prob(self, subsets: list[np.ndarray]) -> np.ndarray:
         """Return log P(X = S) for arrays S of distinct positions."""
@@ -159,15 +185,6 @@ class DPP:
             rows = np.array([subsets[number] for number in numbers], dtype=np.intp)
             result[numbers] = self._process.log_prob(rows)
         return result
-
-    def _matrix_rows(self, matrix: Any) -> list[np.ndarray]:
-        if matrix.ndim != 2 or matrix.shape[1] != self.n_items:
-            raise ValueError(f"subsets needs one column per item; got shape {matrix.shape}")
-        if is_sparse(matrix):
-            present = (matrix.tocsr(copy=True) > 0).tocsr()
-            return np.split(present.indices, present.indptr[1:])[:-1]
-        order = self._labels.columns(matrix.columns)
-        return [np.flatnonzero(row[order] > 0) for row in numeric(matrix, "subsets")]
 
     def laplace(self, values: Any, s: Any) -> Any:
         """Return ``E[exp(−s·Y)] = det(I − diag(1 − exp(−s·values)) K)``, for Y = Σ values[X].
@@ -224,9 +241,8 @@ class DPP:
         >>> dpp.condition(exclude=[0]).sample(2, random_state=0)
         [array([1, 2]), array([1, 2])]
         """
-        if isinstance(n, bool) or not isinstance(n, Integral) or n < 0:
-            raise ValueError(f"n, the number of samples, must be a nonnegative integer; got {n!r}")
-        return draw(self._process, int(n), method, as_generator(random_state))
+        n = _integer(n, "n, the number of samples,", least=0)
+        return draw(self._process, n, method, as_generator(random_state))
 
     def condition(
         self, include: Any = (), exclude: Any = (), size: int | None = None, nonempty: bool = False
@@ -249,43 +265,81 @@ class DPP:
         """
         present = self._labels.indices(include, "include")
         absent = self._labels.indices(exclude, "exclude")
-        if size is not None and (isinstance(size, bool) or not isinstance(size, Integral)):
-            raise ValueError(f"size must be an integer or None; got {size!r}")
-        size = None if size is None else int(size)
+        size = None if size is None else _integer(size, "size")
+        if not isinstance(nonempty, Integral | np.bool_):
+            raise ValueError(f"nonempty must be True or False; got {nonempty!r}")
         try:
             process, _ = self._process.condition(present, absent, size, bool(nonempty))
         except ImpossibleEventError:
-            cause = self._why_impossible(present, absent, size)
+            cause = why_impossible(self._process, self.items, present, absent, size, nonempty)
             raise ValueError(f"cannot condition on an event of probability 0: {cause}") from None
         return DPP(process, self._labels, self._approximation_error)
 
-    def _why_impossible(self, include: np.ndarray, exclude: np.ndarray, size: int | None) -> str:
-        least, most = (end + len(self._process.certain) for end in self._process.size_range)
-        if len(both := np.intersect1d(include, exclude)):
-            return f"the items {self.items[both].tolist()} are both included and excluded"
-        if size is not None and size < 0:
-            return f"size is {size}, which is negative"
-        if size is not None and len(include) > size:
-            return f"{len(include)} items are included, which is more than size={size}"
-        if len(include) > most or not (size is None or least <= size <= most):
-            wanted = len(include) if size is None else size
-            return f"samples have sizes from {least} to {most} (the kernel's rank), never {wanted}"
-        parts = [f"holds {self.items[include[:8]].tolist()}"] * bool(len(include))
-        parts += [f"lacks {self.items[exclude[:8]].tolist()}"] * bool(len(exclude))
-        parts += [f"has size {size}"] * (size is not None)
-        return f"no {'sample' if parts else 'sample is nonempty'} {' and '.join(parts)}".strip()
+    def approximate(
+        self, rank: int, method: str = "svd", random_state: RandomState = None
+    ) -> "DPP":
+        """Return a model whose marginal kernel has at most this rank; see `approximation_error`.
+
+        Labels and conditions carry over. Included items are not counted in the rank.
+
+        Parameters
+        ----------
+        rank : int
+        method : {"svd", "nystrom"}
+            ``"svd"`` keeps the leading singular directions of any kernel: by a randomised SVD in
+            O(N² rank), or exactly in O(N D²) from factors. ``"nystrom"`` keeps ``rank`` columns
+            of a Hermitian kernel, drawn by approximate ridge leverage scores.
+        random_state : None, int, RandomState or Generator
+
+        Warns
+        -----
+        UserWarning
+            If the result may define no DPP. That cannot happen to a Hermitian kernel, nor to a
+            real one with ``‖2K − I‖₂ ≤ 1``, as when ``L + Lᵀ`` is positive semidefinite: that one
+            is projected on its leading singular subspace from both sides, which keeps it valid.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> reduced = DPP.from_marginal(np.diag([0.9, 0.5, 0.01])).approximate(2)
+        >>> round(reduced.approximation_error, 6)
+        0.01
+        """
+        rank = _integer(rank, "rank", least=1)
+        process, error = approximate(self._process, rank, method, as_generator(random_state))
+        return DPP(process, self._labels, error + (self._approximation_error or 0.0))
+
+    def save(self, path: FilePath) -> None:
+        """Write the model, with its labels and conditions, to exactly this path.
+
+        The file is a versioned .npz archive without pickles, which every later release opens. An
+        existing file is replaced only once the new one is complete.
+
+        Raises
+        ------
+        ValueError
+            If a label is not text, a finite number, or a tuple of those.
+
+        Examples
+        --------
+        >>> from tempfile import TemporaryDirectory
+        >>> with TemporaryDirectory() as folder:
+        ...     DPP.from_marginal([[0.5]], items=["tea"]).save(f"{folder}/shop.npz")
+        ...     DPP.load(f"{folder}/shop.npz").items.tolist()
+        ['tea']
+        """
+        storage.save(path, self._process, self._labels, self._approximation_error)
 
     def __repr__(self) -> str:
-        process, kernel = self._process, self._process.kernel
-        form = f"rank {kernel.rank}" if hasattr(kernel, "rank") else "dense"
-        parts = [f"{self.n_items} items", form, "Hermitian" if kernel.hermitian else "nonsymmetric"]
-        parts += [f"{len(process.certain)} included"] * bool(len(process.certain))
-        if process.size is not None:
-            parts.append(f"size {process.size + len(process.certain)}")
-        parts += ["nonempty"] * process.nonempty
-        if self._approximation_error is not None:
-            parts.append(f"approximated with error {self._approximation_error:.2g}")
-        return f"<DPP: {', '.join(parts)}>"
+        return f"<DPP: {summary(self._process, self._approximation_error)}>"
 
     def __sklearn_clone__(self) -> "DPP":
         return self
+
+
+def _integer(value: Any, name: str, least: int | None = None) -> int:
+    whole = isinstance(value, Integral) and not isinstance(value, bool)
+    if not whole or (least is not None and value < least):
+        bound = "" if least is None else f" of at least {least}"
+        raise ValueError(f"{name} must be an integer{bound}; got {value!r}")
+    return int(value)

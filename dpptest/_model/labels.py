@@ -1,6 +1,7 @@
 """Item labels, and the reading of subsets and values against them."""
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -26,6 +27,13 @@ class Labels:
                 labels = self.items.tolist()
                 twice = next(x for i, x in enumerate(labels) if self._positions.get(x) != i)
                 raise ValueError(f"item labels must be distinct; {twice!r} appears twice")
+            if any(isinstance(x, float) and np.isnan(x) for x in self._positions):
+                raise ValueError("item labels must not be NaN; give every item a label")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        if "items" in state:
+            self.items.flags.writeable = False
 
     @cached_property
     def items(self) -> np.ndarray:
@@ -40,11 +48,19 @@ class Labels:
     def _numbered(self) -> bool:
         return self.named and any(isinstance(x, int | float) for x in self._positions)
 
+    def is_single(self, reference: Any) -> bool:
+        """Return whether this stands for one item, as a tuple does if it is a label."""
+        if isinstance(reference, tuple) and self.named:
+            with suppress(TypeError):
+                return reference in self._positions
+        return isinstance(reference, str | bytes) or not np.iterable(reference)
+
     def indices(self, subset: Any, name: str) -> np.ndarray:
         """Return the sorted positions of some items, given as references or as a boolean mask."""
-        single = isinstance(subset, str | bytes) or not isinstance(subset, Iterable)
-        entries = [subset] if single else subset.tolist() if hasattr(subset, "tolist") else subset
-        entries = list(entries) if isinstance(entries, Iterable) else [entries]
+        entries = [subset] if self.is_single(subset) else subset
+        if isinstance(subset, np.ndarray) and subset.dtype.kind not in "mM":
+            entries = np.atleast_1d(subset).tolist()
+        entries = list(entries)
         if entries and all(isinstance(x, bool | np.bool_) for x in entries):
             if len(entries) != self.n_items:
                 raise ValueError(f"{name}, as a boolean mask, needs {self.n_items} entries")
@@ -127,7 +143,10 @@ def _label_array(items: Any) -> np.ndarray:
         except TypeError:
             raise ValueError("items must be a flat sequence of hashable labels") from None
         plain = {type(x) for x in labels} in ({int}, {float}, {str})
-        array = np.array(labels) if plain else np.fromiter(labels, dtype=object)
+        array = np.array(labels if plain else [])
+        # NumPy rounds integers beyond 64 bits, and drops a NUL at the end of text.
+        if array.tolist() != labels:
+            array = np.fromiter(labels, dtype=object)
     array.flags.writeable = False
     return array
 

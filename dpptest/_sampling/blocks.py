@@ -86,7 +86,7 @@ def _mark(present: np.ndarray, items: np.ndarray, samples: list[np.ndarray]) -> 
 
 
 def _collect(n_items: int, n: int, fill: Callable[[np.ndarray], None]) -> list[np.ndarray]:
-    """Return n samples, from masks with one row per sample that ``fill`` marks a chunk at a time."""
+    """Return n samples, which ``fill`` marks in the rows of a mask, a chunk at a time."""
     chunk = max(1, CHUNK_ENTRIES // n_items)
     samples: list[np.ndarray] = []
     while len(samples) < n:
