@@ -235,10 +235,10 @@ def _require_nonsingular(events: np.ndarray) -> None:
 
 def _independent(stack: np.ndarray, turns: np.ndarray) -> np.ndarray:
     """Mask the rows of each block that are independent of the rows with an earlier turn."""
-    kept = stack.any(axis=2)
+    kept = np.asarray(stack.any(axis=2))
     size = stack.shape[-1]
     if 1 < size <= _LARGEST_RANKED:
-        triangles = np.linalg.qr(adjoint(unit_rows(stack)[0]), mode="r")
+        triangles = np.asarray(np.linalg.qr(adjoint(unit_rows(stack)[0]), mode="r"))
         for block in np.flatnonzero(np.abs(diagonals(triangles)).min(axis=1) < np.sqrt(EPS)):
             order = np.argsort(turns[block])
             kept[block, order] = GreedyBasis(size).offer(stack[block, order])

@@ -221,7 +221,7 @@ class Factored(Kernel):
         rows: np.ndarray,
         columns: np.ndarray,
     ) -> np.ndarray:
-        """Border the reference's matrix again: by an item's rows to add it, by a unit to drop it."""
+        """Border the reference's matrix again: by an item's rows to add it, a unit to drop it."""
         items, where = np.unique(np.concatenate([rows, columns], axis=1), return_inverse=True)
         where = where.reshape(len(rows), -1)
         own, inside = self.factors.take(items), places[items] >= 0
@@ -230,6 +230,6 @@ class Factored(Kernel):
             side[~inside, : self.rank] = entries[~inside]
             side[inside, self.rank + places[items[inside]]] = 1 / lengths[places[items[inside]]]
         u, i, j = u @ inverse, where[:, : rows.shape[1]], where[:, rows.shape[1] :]
-        if len(items) ** 2 <= rows.size * columns.shape[1] * 16:
+        if len(rows) > 1 and len(items) ** 2 <= 16 * rows.size * columns.shape[1]:
             return (u @ adjoint(v))[i[:, :, None], j[:, None, :]]
         return u[i] @ adjoint(v[j])

@@ -14,7 +14,9 @@ _BLOCK_ENTRIES = 2**17
 class Quadrature(Protocol):
     """A rule that shares each item among a few nodes, by its value."""
 
-    nodes: np.ndarray
+    @property
+    def nodes(self) -> np.ndarray:
+        """The values that stand for all the others."""
 
     def shares(self, values: np.ndarray) -> list[tuple[np.ndarray, int, np.ndarray | None]]:
         """Return groups (items, first node, weights (items, nodes) or None for a single node)."""

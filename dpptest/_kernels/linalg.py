@@ -62,7 +62,15 @@ class GreedyBasis:
         """Return the mask of the rows kept, in O(D²) a row."""
         rows = unit_rows(rows)[0]
         kept = np.zeros(len(rows), dtype=bool)
-        for position in np.flatnonzero(np.linalg.norm(self._residual(rows), axis=1) > _DEPENDENT):
+        if not len(self._basis):
+            # Nearly always the leading rows are plainly independent, and one QR shows it.
+            q, r = np.linalg.qr(adjoint(rows[: self._basis.shape[1]]))
+            count = int(np.argmin(np.append(np.abs(np.diagonal(r)) > 1e-4, False)))
+            self._basis, kept[:count] = adjoint(q[:, :count]), True
+        if self.complete:
+            return kept
+        open_ = np.linalg.norm(self._residual(rows), axis=1) > _DEPENDENT
+        for position in np.flatnonzero(open_ & ~kept):
             if self.complete:
                 break
             residual = self._residual(rows[position])

@@ -66,7 +66,7 @@ class Streamed:
 
     def take(self, items: np.ndarray) -> Factors:
         wanted, inverse = np.unique(items, return_inverse=True)
-        rows = [None if source is None else source[wanted] for source in (self.a, self.b)]
+        rows: Any = [None if source is None else source[wanted] for source in (self.a, self.b)]
         if is_dask(self.a):
             import dask
 
@@ -176,7 +176,7 @@ def stream(a: Any, b: Any | None) -> Streamed:
     if is_dask(a) or is_dask(b):
         import dask.array
 
-        rows = (a if is_dask(a) else b).chunks[0]
+        rows = next(x for x in (a, b) if x is not None and is_dask(x)).chunks[0]
         a = dask.array.asarray(a).rechunk((rows, -1))
         b = None if b is None else dask.array.asarray(b).rechunk((rows, -1))
     identity = np.eye(a.shape[1])

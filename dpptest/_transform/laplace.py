@@ -34,7 +34,7 @@ def laplace(process: Process, values: np.ndarray, s: np.ndarray) -> np.ndarray:
 def _log_transform(
     process: Process, log_weights: np.ndarray, values: np.ndarray, frequencies: np.ndarray
 ) -> np.ndarray:
-    """Return ``log E[Π w · exp(iω Σ values)]``: the tilt's mass times its characteristic function."""
+    """Return ``log E[Π w · exp(iω Σ values)]``, through the kernel tilted by w."""
     tilted, log_mass = Total(process, Family(process.kernel, log_weights)).tilted(1.0)
     return log_mass + _uncentred(tilted.process, values, 1j * frequencies)
 

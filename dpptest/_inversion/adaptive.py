@@ -1,0 +1,130 @@
+"""How many nodes a series needs, and how wrong it still is.
+
+The error has two parts. What the nodes have begun to see is judged by the top octave. What lies
+beyond them, where the transform may decay and come back, is judged by probing the suspects.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dpptest._inversion.lattice import Rounding
+from dpptest._inversion.revivals import Suspects
+from dpptest._inversion.series import MOST_POINTS, Series
+from dpptest._inversion.table import Table
+
+#: An unresolved atom J leaves an error of J/2 and adds J/5 to the top octave; a crowd of small
+#: atoms leaves about twice what it adds.
+_BAND_FACTOR = 4.0
+
+#: A revival of height h at ω ripples F by 2hf/ω, at density f, if it has the law's own shape. This
+#: covers narrower shapes, and the revivals between those probed.
+_REVIVAL_FACTOR = 2.0
+
+#: How far exp(−Q) is trusted as an exponent: before any probe, and at most after some.
+_FIRST_TRUST, _MOST_TRUST = 0.75, 1.25
+
+_FIRST_NODES = 32
+
+
+@dataclass(frozen=True)
+class Goal:
+    """Aim for ``target`` within ``work`` operations; spend up to ``limit`` to be ``acceptable``."""
+
+    target: float
+    work: float
+    acceptable: float
+    limit: float
+
+    def allowance(self, error: float) -> float:
+        """Return the operations that may be spent, in all, on a law with this error."""
+        return self.limit if error > self.acceptable else self.work
+
+
+class Inversion:
+    """A series that is extended until a goal is met, or more nodes would not help."""
+
+    def __init__(self, series: Series, suspects: Suspects) -> None:
+        self.series, self.suspects = series, suspects
+        self._probes = np.full(len(suspects.frequencies), np.nan, dtype=complex)
+        self._left = self._probes.copy()
+        self.error = np.inf
+
+    def peel(self, atoms: Table) -> None:
+        """Take these atoms out of the series and the probes."""
+        self.series.peel(atoms)
+        self._left[:] = np.nan
+
+    def refine(self, goal: Goal, most_nodes: int = MOST_POINTS // 8) -> None:
+        """Add nodes, half as many again each time, and leave the estimate in ``error``."""
+        series, count = self.series, max(len(self.series), _FIRST_NODES)
+        if series.frame.count:
+            most_nodes = min(most_nodes, (series.frame.count - 1) // 2)
+
+        def affordable(error: float) -> int:
+            # A node also costs its share of the FFTs and of the table.
+            nodes = goal.allowance(error) / (series.transform.cost + 1e5)
+            return min(max(int(nodes), 2 * _FIRST_NODES), most_nodes)
+
+        while True:
+            series.extend(min(count, most_nodes))
+            count += 1 << (count.bit_length() - 2)
+            floor = series.frame.outside + series.transform.noise * (2 + np.log(len(series)))
+            self.error = band = _BAND_FACTOR * series.band() + floor
+            enough = max(goal.target * 0.75, 2 * floor)
+            if band > enough and count <= min(affordable(band), 4 * _FIRST_NODES):
+                continue
+            ripples = self._ripples(max(goal.target / 8, band / 4), goal)
+            self.error = band + ripples.sum()
+            if self.error <= enough or count > (nodes := affordable(self.error)):
+                return
+            lasting = ripples[self.suspects.frequencies > nodes * series.spacing / 2].sum()
+            if self.error <= 2 * lasting and not lasting < goal.acceptable < self.error:
+                return
+
+    def table(
+        self, support: tuple[float, float], rounding: Rounding, target: float
+    ) -> tuple[Table, float]:
+        """Return the law, and the evidence that the transform is not that of a probability."""
+        table, defect = self.series.table(support, rounding, max(target, self.error) / 5)
+        error = min(1.0, max(self.error, defect))
+        table = replace(table, error=table.error + error, tail_error=error, exact=False)
+        return table, max(defect - 10 * self.error, self.series.excess)
+
+    def _ripples(self, negligible: float, goal: Goal) -> np.ndarray:
+        """Return what each suspect beyond the nodes adds to the error, probing those that matter."""
+        series, frequencies, depths = self.series, self.suspects.frequencies, self.suspects.depths
+        beyond = frequencies > len(series) * series.spacing
+        if series.frame.lattice is not None:
+            beyond &= frequencies <= 1.001 * np.pi / series.frame.lattice.step
+        if not beyond.any():
+            return np.zeros(len(beyond))
+        weights = (
+            beyond * _REVIVAL_FACTOR * np.minimum(2 * series.peak_density() / frequencies, 0.5)
+        )
+        # The moves may describe a law with more variance than this one, and so overstate Q.
+        depths = depths * min(1.0, series.deviation() ** 2 / self.suspects.variance)
+        allowed = max(6, goal.work / series.transform.cost / 8)
+        while True:
+            heights = self._heights()
+            probed, trust = ~np.isnan(heights), _FIRST_TRUST
+            if (telling := probed & (depths > 1)).any():
+                exponents = -np.log(heights[telling].clip(1e-300)) / depths[telling]
+                trust = min(exponents.min(), _MOST_TRUST)
+            guesses = np.minimum(np.exp(-trust * depths), series.mass)
+            ripples = weights * np.where(probed, heights, guesses)
+            unknown = np.where(probed, 0.0, ripples)
+            if unknown.sum() <= max(negligible, ripples.sum() / 4) or probed.sum() >= allowed:
+                return ripples
+            chosen = np.argsort(-unknown)[: min(max(2, probed.sum()), np.count_nonzero(unknown))]
+            self._probes[chosen] = np.exp(series.transform(1j * frequencies[chosen]))
+
+    def _heights(self) -> np.ndarray:
+        """Return |φ| at the probes, less the peeled atoms; NaN where there is no probe."""
+        atoms, origin = self.series.atoms, self.series.transform.origin
+        for at in np.flatnonzero(np.isnan(self._left) & ~np.isnan(self._probes)):
+            self._left[at] = self._probes[at]
+            if atoms is not None:
+                phases = self.suspects.frequencies[at] * (atoms.knots - origin)
+                self._left[at] -= np.cos(phases) @ atoms.atoms + 1j * (np.sin(phases) @ atoms.atoms)
+        return np.abs(self._left)

@@ -1,0 +1,89 @@
+"""Where a characteristic function that has decayed comes back.
+
+Suppose Y changes by independent small moves, of lengths d and rates w. Then ``|φ(ω)|`` is near
+``exp(−Q(ω))`` with ``Q(ω) = Σ w (1 − cos ωd)``, and Q can be scanned by one FFT to frequencies far
+beyond any node. Its minima say where to look; the transform itself says what is there.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.fft
+
+#: The length of the scan's FFT, a quarter of which is free of aliasing.
+_SCAN = 2**17
+
+#: The minima kept from each octave of the scan.
+_PER_OCTAVE = 3
+
+#: Values are often rounded to these digits times a power of ten.
+_ROUND_STEPS = np.array([1.0, 0.5, 0.25, 0.2])
+
+
+@dataclass(frozen=True)
+class Suspects:
+    """Frequencies at which φ may revive, with Q there, and the variance of the moves."""
+
+    frequencies: np.ndarray
+    depths: np.ndarray
+    variance: float
+
+
+def find_suspects(lengths: np.ndarray, rates: np.ndarray, values: np.ndarray) -> Suspects:
+    """Return the likeliest revivals, given the moves and a sample of the values behind them."""
+    unit = float(np.abs(lengths).max(initial=0.0))
+    if not unit or not (deviation := unit * float(np.sqrt(rates @ (lengths / unit) ** 2))):
+        return Suspects(np.empty(0), np.empty(0), 0.0)
+    spacing = 0.5 / max(deviation, unit / 64)
+    scan = _scan(lengths, rates, spacing)
+    minima = 1 + np.flatnonzero((scan[1:-1] < scan[:-2]) & (scan[1:-1] <= scan[2:]))
+    octaves = np.frexp(minima)[1]
+    # Within an octave a revival weighs exp(−Q) / ω.
+    order = np.lexsort((scan[minima] + np.log(minima), octaves))
+    minima, octaves = minima[order], octaves[order]
+    minima = minima[np.arange(len(minima)) - np.searchsorted(octaves, octaves) < _PER_OCTAVE]
+    before, at, after = scan[minima - 1], scan[minima], scan[minima + 1]
+    scanned = spacing * (minima + (before - after) / (2 * (before - 2 * at + after)))
+
+    reach = spacing * len(scan)
+    decades = 10.0 ** (np.ceil(np.log10(2 * np.pi / reach)) - np.arange(7))
+    finer = np.append(2 * np.pi / np.outer(decades, _ROUND_STEPS), _fine_lattice(values))
+    finer = finer[finer > reach]
+    every = max(1, len(lengths) // 256)
+    rough = np.cos(np.outer(finer, lengths[::every])) @ rates[::every] / rates[::every].sum()
+    finer = finer[rough > 0.2]
+    depths = (1 - np.cos(np.outer(finer, lengths))) @ rates
+    return Suspects(np.append(scanned, finer), np.append(at, depths).clip(0), deviation**2)
+
+
+def _scan(lengths: np.ndarray, rates: np.ndarray, spacing: float) -> np.ndarray:
+    """Return Q at the multiples of ``spacing``, with the moves rounded to a fine grid."""
+    cells = np.round(lengths * (spacing / (2 * np.pi)) % 1 * _SCAN).astype(np.intp) % _SCAN
+    sums = scipy.fft.rfft(np.bincount(cells, rates, _SCAN).astype(np.float32))[: _SCAN // 4].real
+    # Rounding the lengths damps the cosines by sinc(k / n), which this undoes to second order.
+    return rates.sum() - sums * (1 + (np.pi / _SCAN * np.arange(_SCAN // 4)) ** 2 / 6)
+
+
+def _fine_lattice(values: np.ndarray) -> np.ndarray:
+    """Return the first harmonics of a lattice that most values are near, if it is a fine one.
+
+    The gaps between neighbouring values are short moves, so their scan reaches much further. Its
+    coarse answer is sharpened on ever longer gaps.
+    """
+    ordered = np.unique(values)
+    gaps = np.diff(ordered)
+    if len(gaps) < 8 or len(gaps := gaps[gaps > np.quantile(gaps, 0.75) / 16]) < 8:
+        return np.empty(0)
+    spacing = 0.25 / np.quantile(gaps, 0.75)
+    scan = _scan(gaps, np.full(len(gaps), 1 / len(gaps)), spacing)
+    risen = int(np.argmax(scan > 0.8))
+    dips = risen + np.flatnonzero(scan[risen:] < max(0.1, 0.7 - 3 / np.sqrt(len(gaps))))
+    if not risen or not len(dips):
+        return np.empty(0)
+    step = 2 * np.pi / (spacing * (dips[0] + np.argmin(scan[dips[0] : dips[0] + 16])))
+    for stride in 2 ** np.arange(int(np.log2(len(ordered)))):
+        gaps = ordered[stride:] - ordered[:-stride]
+        multiples = np.round(gaps / step)
+        if (near := (np.abs(gaps / step - multiples) < 0.3) & (multiples > 0)).any():
+            step = float(np.median(gaps[near] / multiples[near]))
+    return 2 * np.pi / step * np.arange(1, 5)

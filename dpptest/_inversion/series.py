@@ -1,0 +1,176 @@
+"""The Fourier series of a distribution function.
+
+With ``x = (t − start) / period`` and ``ψ_k = E[exp(2πik·(Y − start) / period)]``, the mass of a
+variable in one period, from its start up to t, is
+
+    F(t) = x + Σ_{k≥1} Im[ψ_k (1 − exp(−2πikx))] / (πk).
+
+On a lattice of M points a period, the same holds between the points with ``M sin(πk/M)`` in place
+of ``πk``, and the sum ends at M/2.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.fft
+
+from dpptest._inversion.lattice import Lattice, Rounding
+from dpptest._inversion.table import Table, mixture
+from dpptest._inversion.transform import Transform, Window
+
+#: The window is widened by this share at each end, so that ringing dies out before it wraps.
+_PADDING = 1 / 32
+
+#: The most points in a table, and so in a lattice that is resolved.
+MOST_POINTS = 2**22
+
+#: The fewest cells in a table, which keeps interpolation small relative to the far tails.
+_FEWEST_CELLS = 2**15
+
+
+@dataclass(frozen=True)
+class Frame:
+    """One period, in coordinates from the transform's origin."""
+
+    start: float
+    period: float
+    outside: float
+    lattice: Lattice | None = None
+    #: The lattice's first multiple in the period, and their number.
+    first: int = 0
+    count: int = 0
+
+    @classmethod
+    def around(cls, window: Window, lattice: Lattice | None, dyadic: bool) -> "Frame":
+        """Return a period that holds the window. ``dyadic`` periods share their nodes."""
+        width = (window.high - window.low) * (1 + 2 * _PADDING)
+        if lattice is None or width > MOST_POINTS * lattice.step:
+            period = 2.0 ** np.ceil(np.log2(width)) if dyadic else width
+            return cls((window.low + window.high - period) / 2, period, window.outside)
+        first, inside = lattice.span(window)
+        count = int(inside * (1 + 2 * _PADDING)) + 2
+        count = 1 << (count - 1).bit_length() if dyadic else scipy.fft.next_fast_len(count, True)
+        first -= (count - inside) // 2
+        step = lattice.step
+        return cls((first - 0.5) * step, count * step, window.outside, lattice, first, count)
+
+
+class Series:
+    """The coefficients found so far, less those of any atoms that are known exactly."""
+
+    def __init__(self, transform: Transform, frame: Frame) -> None:
+        self.transform, self.frame = transform, frame
+        self.atoms: Table | None = None
+        self._whole = self.coefficients = np.empty(0, dtype=complex)
+
+    def __len__(self) -> int:
+        return len(self._whole)
+
+    @property
+    def mass(self) -> float:
+        """The mass that is left to the series."""
+        return 1.0 if self.atoms is None else max(0.0, 1 - float(self.atoms.atoms.sum()))
+
+    @property
+    def spacing(self) -> float:
+        """The angular frequency of the first node."""
+        return 2 * np.pi / self.frame.period
+
+    @property
+    def excess(self) -> float:
+        """By how much a coefficient exceeds 1 in modulus, as none can for a probability."""
+        return float(np.abs(self._whole).max(initial=1.0)) - 1
+
+    def deviation(self) -> float:
+        """Return the standard deviation that the first coefficient suggests."""
+        return float(np.sqrt(-2 * np.log(np.clip(abs(self._whole[0]), 1e-3, 1)))) / self.spacing
+
+    def extend(self, count: int) -> None:
+        """Evaluate the transform at the nodes up to ``count``, keeping the earlier ones."""
+        if count > len(self):
+            z = 1j * self.spacing * np.arange(len(self) + 1, count + 1)
+            new = np.exp(self.transform(z) - z * self.frame.start)
+            self._whole = np.concatenate([self._whole, new])
+            self.peel(self.atoms)
+
+    def peel(self, atoms: Table | None) -> None:
+        """Take these atoms out of the series."""
+        self.atoms, self.coefficients = atoms, self._whole
+        if atoms is not None:
+            places = (atoms.knots - self.transform.origin - self.frame.start) / self.frame.period
+            self.coefficients = self._whole - atom_coefficients(places, atoms.atoms, len(self))
+
+    def waves(self, weights: np.ndarray, size: int) -> np.ndarray:
+        """Return ``Re Σ weights_k ψ_k exp(−2πikx)`` at ``x = 0, 1/size, ..., 1``."""
+        terms = np.concatenate([[0.0], (weights * self.coefficients[: len(weights)]).conj()])
+        sums = scipy.fft.irfft(terms * (size / 2), size)
+        return np.append(sums, sums[0])
+
+    def integrated(self, weights: np.ndarray, size: int) -> np.ndarray:
+        """Return the weighted terms of F, without its linear part, on the same grid."""
+        waves = self.waves(-1j * weights / (np.pi * np.arange(1, len(weights) + 1)), size)
+        return waves[0] - waves
+
+    def band(self) -> float:
+        """Return the most that the top octave of nodes adds to F anywhere."""
+        top = np.arange(1, len(self) + 1) > len(self) // 2
+        return float(np.abs(self.integrated(top * self._on_lattice(), 8 * len(self))).max())
+
+    def peak_density(self) -> float:
+        """Return the largest density of the series' own part, as a probability law."""
+        peak = self.mass + 2 * self.waves(self._taper(), 4 * len(self)).max()
+        return float(peak / max(self.mass, peak / len(self), 1e-300)) / self.frame.period
+
+    def table(
+        self, support: tuple[float, float], rounding: Rounding, resolution: float
+    ) -> tuple[Table, float]:
+        """Return the law, interpolated to ``resolution``, and how far F was from being monotone."""
+        frame, origin, weights = self.frame, self.transform.origin, self._taper()
+        size = frame.count
+        if frame.lattice is None:
+            bend = np.pi / 2 * np.abs(self.coefficients) @ (weights * np.arange(1, len(self) + 1))
+            size = max(np.sqrt(bend / resolution), 8 * len(self), _FEWEST_CELLS)
+            size = min(1 << int(np.ceil(np.log2(size))), MOST_POINTS)
+        x = np.arange(size + 1) / size
+        raw = self.mass * x + self.integrated(weights * self._on_lattice(), size)
+        rising = (np.maximum.accumulate(raw) + np.minimum.accumulate(raw[::-1])[::-1]) / 2
+        rising = rising.clip(0.0, self.mass)
+        defect = float(np.abs(rising - raw).max())
+        edges = origin + frame.start + frame.period * x
+        # The cells that reach into the support take what ringing left outside it.
+        first = int(np.clip(np.searchsorted(edges, support[0], side="right") - 1, 0, size - 1))
+        last = int(np.clip(np.searchsorted(edges, support[1]), first + 1, size))
+        masses = np.diff(np.concatenate([[0.0], rising[first + 1 : last], [self.mass]]))
+        if frame.lattice is not None:
+            table = frame.lattice.table(origin, frame.first + first, masses, rounding)
+        else:
+            table = Table.of_cells(edges[first : last + 1].clip(*support), masses)
+            table = replace(table, error=0.14 * float(np.abs(np.diff(raw, 2)).max()))
+        return (table if self.atoms is None else mixture([1, 1], [table, self.atoms])), defect
+
+    def _taper(self) -> np.ndarray:
+        """Weights that fall smoothly over the top octave, which keeps ringing local."""
+        fall = np.clip(2 * np.arange(1, len(self) + 1) / (len(self) + 1) - 1, 0, 1)
+        return 1 - fall + np.sin(2 * np.pi * fall) / (2 * np.pi)
+
+    def _on_lattice(self) -> np.ndarray | float:
+        count = self.frame.count
+        return 1 / np.sinc(np.arange(1, len(self) + 1) / count) if count else 1.0
+
+
+def atom_coefficients(places: np.ndarray, masses: np.ndarray, count: int) -> np.ndarray:
+    """Return ``Σ_j masses_j exp(2πik·places_j)`` for k = 1, ..., count, to rounding.
+
+    The atoms move to a grid and the moves are undone by a Taylor series, one FFT a term.
+    """
+    size = 1 << (8 * count).bit_length()
+    scaled = places % 1 * size
+    nearest = np.round(scaled)
+    cells, moves = nearest.astype(np.intp) % size, scaled - nearest
+    turns = 2j * np.pi * np.arange(1, count + 1) / size
+    result, factors = np.zeros((2, count), dtype=complex)
+    factors += 1
+    for order in range(1, 15):
+        result += factors * scipy.fft.rfft(np.bincount(cells, masses, size))[1 : count + 1].conj()
+        masses, factors = masses * moves, factors * turns / order
+    return result

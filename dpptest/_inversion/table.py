@@ -1,0 +1,152 @@
+"""A law as a table: atoms at knots, and mass spread evenly between them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+#: A cumulative probability this close to a short decimal is that decimal, so that an exact ½ or
+#: 0.05 compares equal to the level that the caller wrote.
+_ROUND_NUMBER, _DECIMALS = 2e-14, 10
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A measure on the line.
+
+    ``masses`` alternates between the atom at a knot and the mass on the gap that follows it, so
+    n knots have 2n − 1 masses. A point within ``radius`` of a knot is that knot.
+    """
+
+    knots: np.ndarray
+    masses: np.ndarray
+    radius: np.ndarray
+    #: A bound or estimate for the largest error of the cumulative mass.
+    error: float = 0.0
+    #: The part of the error that does not shrink in the tails, as interpolation's does.
+    tail_error: float = 0.0
+    #: Whether every atom is resolved, so that only rounding and the window's tails are in error.
+    exact: bool = False
+
+    @classmethod
+    def of_atoms(
+        cls, points: np.ndarray, masses: np.ndarray, radius: np.ndarray, error: float = 0.0
+    ) -> "Table":
+        """Return the table of some atoms, in any order, with ties merged."""
+        order = np.argsort(points)
+        starts, knots, radius = _merge_ties(points[order], radius[order])
+        alternating = np.zeros(2 * len(knots) - 1)
+        alternating[::2] = np.add.reduceat(masses[order], starts)
+        return cls(knots, alternating, radius, error, error, exact=True)
+
+    @classmethod
+    def of_cells(cls, edges: np.ndarray, masses: np.ndarray) -> "Table":
+        """Return the table without atoms that has these masses between the edges."""
+        alternating = np.zeros(2 * len(edges) - 1)
+        alternating[1::2] = masses
+        return cls(edges, alternating, np.zeros(len(edges)))
+
+    @property
+    def atoms(self) -> np.ndarray:
+        return self.masses[::2]
+
+    @cached_property
+    def cumulative(self) -> np.ndarray:
+        """The mass below knot j, and up to it, at 2j and 2j + 1; the last entry is repeated."""
+        sums = np.concatenate([[0.0], np.cumsum(self.masses), [0.0]])
+        sums[-1] = sums[-2]
+        if abs(sums[-1] - 1) < 1e-9:
+            sums /= sums[-1]
+        if self.exact:
+            short = np.round(sums, _DECIMALS)
+            sums = np.where(np.abs(sums - short) <= _ROUND_NUMBER * short, short, sums)
+        return sums
+
+    @cached_property
+    def mirrored(self) -> "Table":
+        """The table of −Y, whose lower tail is this one's upper tail without cancellation."""
+        return replace(
+            self, knots=-self.knots[::-1], masses=self.masses[::-1], radius=self.radius[::-1]
+        )
+
+    @cached_property
+    def _starts(self) -> np.ndarray:
+        return self.knots - self.radius
+
+    def locate(self, t: np.ndarray, inclusive: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Return where t falls in `cumulative`: an index, and the fraction towards the next."""
+        j = np.searchsorted(self._starts, t, side="right") - 1
+        knot = self.knots[j]
+        past = t > knot + self.radius[j]
+        gap = self.knots[np.minimum(j + 1, len(self.knots) - 1)] - knot
+        inside = past & (gap > 0) & (j >= 0)
+        fraction = np.divide(t - knot, gap, out=np.zeros(t.shape), where=inside)
+        return np.maximum(2 * j + (past | inclusive), 0), fraction
+
+    def below(self, t: np.ndarray, inclusive: bool = True) -> np.ndarray:
+        """Return the mass below t, with the atom at t if ``inclusive``."""
+        index, fraction = self.locate(t, inclusive)
+        low, high = self.cumulative[index], self.cumulative[index + 1]
+        return np.minimum(low + fraction * (high - low), high)
+
+    def atom_at(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the knot that each t ties with (else t itself), and the atom there (else 0)."""
+        j = np.searchsorted(self._starts, t, side="right") - 1
+        tied = (j >= 0) & (t <= self.knots[j] + self.radius[j])
+        return np.where(tied, self.knots[j], t), np.where(tied, self.atoms[j], 0.0)
+
+    def quantile(self, q: np.ndarray, strict: bool = False) -> np.ndarray:
+        """Return the least t whose mass up to it reaches q, or exceeds it, to rounding."""
+        reached = np.searchsorted(self.cumulative, q, side="right" if strict else "left")
+        index = np.clip(reached - 1, 0, len(self.masses) - 1)
+        low, high = self.cumulative[index], self.cumulative[index + 1]
+        start, end = self.knots[index // 2], self.knots[(index + 1) // 2]
+        fraction = np.divide(q - low, high - low, out=np.zeros(q.shape), where=high > low)
+        return np.clip(start + fraction * (end - start), start, end)
+
+    def deviation(self) -> float:
+        """Return the standard deviation."""
+        span = self.knots[-1] - self.knots[0] or 1.0
+        places = (self.centres() - self.knots[0]) / span
+        return float(span * np.sqrt(self.masses @ (places - self.masses @ places) ** 2))
+
+    def centres(self) -> np.ndarray:
+        """Return the centre of each of the masses."""
+        centres = np.repeat(self.knots, 2)
+        return (centres[:-1] + centres[1:]) / 2
+
+
+def mixture(weights: Sequence[float], tables: Sequence[Table]) -> Table:
+    """Return the weighted sum of some measures."""
+    if len(tables) == 1 and weights[0] == 1:
+        return tables[0]
+    points = np.concatenate([table.knots for table in tables])
+    order = np.argsort(points, kind="stable")
+    radius = np.concatenate([table.radius for table in tables])[order]
+    starts, knots, radius = _merge_ties(points[order], radius)
+    masses = np.zeros(2 * len(knots) - 1)
+    atoms = np.concatenate([w * table.atoms for w, table in zip(weights, tables, strict=True)])
+    masses[::2] = np.add.reduceat(atoms[order], starts)
+    for weight, table in zip(weights, tables, strict=True):
+        if table.masses[1::2].any():
+            spread = np.concatenate([[0.0], np.cumsum(table.masses[1::2])])
+            at_knots = np.interp(knots, table.knots, spread)
+            at_knots[0], at_knots[-1] = 0.0, spread[-1]
+            masses[1::2] += weight * np.diff(at_knots).clip(0)
+    error, tail_error = np.array(weights) @ [(table.error, table.tail_error) for table in tables]
+    return Table(knots, masses, radius, error, tail_error, all(table.exact for table in tables))
+
+
+def _merge_ties(points: np.ndarray, radius: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return where each run of tied sorted points starts, its knot, and a radius that covers it."""
+    tied = np.diff(points) <= np.maximum(radius[1:], radius[:-1])
+    starts = np.flatnonzero(np.concatenate([[True], ~tied]))
+    ends = np.append(starts[1:], len(points)) - 1
+    # The knot is the last point with the widest radius: an atom, not a grid point beside one.
+    widest = np.maximum.reduceat(radius, starts)
+    is_widest = radius >= np.repeat(widest, ends - starts + 1) / 4
+    knots = np.maximum.reduceat(np.where(is_widest, points, -np.inf), starts)
+    radius = widest + np.maximum(knots - points[starts], points[ends] - knots)
+    gaps = np.diff(knots, prepend=-np.inf, append=np.inf)
+    return starts, knots, np.minimum(radius, 0.49 * np.minimum(gaps[1:], gaps[:-1]))

@@ -1,0 +1,159 @@
+"""The law of one statistic on one scale, by the cheapest route that is accurate."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dpptest._inversion.adaptive import Goal, Inversion
+from dpptest._inversion.lattice import Lattice, Rounding, find_lattice, lattice_masses
+from dpptest._inversion.series import MOST_POINTS, Frame, Series
+from dpptest._inversion.table import Table
+from dpptest._inversion.transform import Window, chernoff_window
+from dpptest._laws.counts import count_law
+from dpptest._laws.listing import Listing, is_listable, subset_count
+from dpptest._laws.moves import suspects
+from dpptest._laws.support import rounding, support
+from dpptest._transform.cumulants import Cumulant, cumulant
+from dpptest._transform.total import Total
+
+#: The mass left beyond each end of a window. It sets how far tails are accurate untilted, and a
+#: smaller one costs little, since windows widen only with the root of its logarithm.
+WINDOW_TAIL = 5e-14
+
+#: An exact law is worth this many times the work of an estimated one.
+_EXACT_PREMIUM = 4.0
+
+#: The nodes tried before atoms are looked for.
+_FIRST_LOOK = 128
+
+#: The numbers of subsets peeled in turn, for as long as that helps.
+_PEELS = (2**8, 2**12, 2**17, 2**20, 2**22)
+
+#: Atoms that keep the error above this are worth the goal's full limit of work.
+_LUMPY = 1e-4
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A law, with what is needed to bound it and to extend it into the tails."""
+
+    table: Table
+    support: tuple[float, float]
+    rounding: Rounding
+    route: str
+    peeled: Table | None = None
+    #: Evidence against the kernel: the negative mass that the transform implies.
+    defect: float = 0.0
+
+
+@dataclass(frozen=True)
+class Setting:
+    """A statistic's transform, with the window and the lattice that it lies in."""
+
+    transform: Cumulant
+    window: Window
+    lattice: Lattice | None
+    #: Whether periods are powers of two, so that other sizes can use the same nodes.
+    dyadic: bool
+
+    @classmethod
+    def of(cls, total: Total, ends: tuple[float, float], dyadic: bool) -> "Setting":
+        transform = cumulant(total)
+        sizes = np.maximum(np.abs(total.values), np.abs(total.values - transform.values))
+        lattice = find_lattice(transform.values, sizes)
+        return cls(transform, chernoff_window(transform, ends, WINDOW_TAIL), lattice, dyadic)
+
+    @property
+    def exact_nodes(self) -> float:
+        """The transforms that resolve every atom of the lattice, or infinity."""
+        count = np.inf if self.lattice is None else self.lattice.span(self.window)[1]
+        return count / 2 if count <= MOST_POINTS else np.inf
+
+    def series(self) -> Series:
+        return Series(self.transform, Frame.around(self.window, self.lattice, self.dyadic))
+
+    def exact(self, ties: Rounding) -> Table:
+        """Return the law on the lattice, by one FFT."""
+        assert self.lattice is not None
+        first, count = self.lattice.span(self.window)
+        period = 1 << (count - 1).bit_length() if self.dyadic else count
+        masses, error = lattice_masses(self.transform, self.lattice.step, first, period)
+        error += self.window.outside + masses[count:].sum()
+        table = self.lattice.table(self.transform.origin, first, masses[:count], ties)
+        return replace(table, error=error, tail_error=error, exact=True)
+
+
+def solve(total: Total, goal: Goal, extra: float, dyadic: bool) -> Solution:
+    """Return the law of a trimmed statistic whose values have the relative error ``extra``."""
+    ends, ties = support(total), rounding(total, extra)
+    if ends[1] - ends[0] <= ties.radius(np.array(ends)).max():
+        point = np.array(ends[:1])
+        table = Table.of_atoms(point, np.ones(1), ties.radius(point) + ends[1] - ends[0])
+        return Solution(table, (ends[0], ends[0]), ties, "listing")
+    listing = Listing(total, ends, extra)
+    if is_listable(total):
+        return _listed(listing, ties)
+
+    setting = Setting.of(total, ends, dyadic)
+
+    def exact(work: float) -> Solution | None:
+        nodes = max(work / (setting.transform.cost + 2e3), 32)
+        fewer = min(nodes, setting.exact_nodes / 4 - 32)
+        if fewer > 0 and (counted := count_law(total, fewer, WINDOW_TAIL, extra)) is not None:
+            table, route = counted, "counts"
+        elif setting.exact_nodes <= nodes:
+            table, route = setting.exact(ties), "lattice"
+        else:
+            return None
+        return Solution(table, ends, ties, route, defect=table.error / 2)
+
+    if (solution := exact(_EXACT_PREMIUM * goal.work)) is not None:
+        return solution
+    transform = setting.transform
+    key, fixed = ("suspects", bool(total.fixed_size)), total.process.size is not None
+    found = transform.family.remember(
+        key, lambda: suspects(transform.family.kernel, transform.values, fixed)
+    )
+    inversion = Inversion(setting.series(), found)
+    inversion.refine(goal, _FIRST_LOOK)
+    if _peel(inversion, listing, goal):
+        return _listed(listing, ties)
+    if inversion.error > goal.target:
+        inversion.refine(replace(goal, limit=goal.work))
+    if inversion.error > goal.acceptable:
+        if (solution := exact(goal.limit)) is not None:
+            return solution
+        inversion.refine(goal)
+    table, defect = inversion.table(ends, ties, goal.target)
+    return Solution(table, ends, ties, "series", inversion.series.atoms, defect)
+
+
+def _listed(listing: Listing, ties: Rounding) -> Solution:
+    table = listing.complete()
+    return Solution(table, (float(table.knots[0]), float(table.knots[-1])), ties, "listing")
+
+
+def _peel(inversion: Inversion, listing: Listing, goal: Goal) -> bool:
+    """Peel ever more atoms while they limit the series; return whether to list them all instead."""
+    series, helps = inversion.series, True
+    for limit in _PEELS:
+        if inversion.error <= goal.target:
+            break
+        allowance = goal.limit if inversion.error > min(_LUMPY, goal.acceptable) else goal.work
+        count = subset_count(listing.total, limit)
+        if not (helps or count <= limit) or min(count, limit) * listing.cost > allowance:
+            continue
+        if count <= limit:
+            return True
+        atoms = listing.heaviest(limit)
+        if atoms.atoms.max() < inversion.error / 1e3:
+            helps = False
+            continue
+        inversion.peel(atoms)
+        inversion.refine(replace(goal, limit=goal.work), max(limit // 8, _FIRST_LOOK))
+        # Atoms off a lattice hold the mean of |φ|² at the sum of their squares. If the lighter
+        # of those peeled come near to explaining what is left, the next ones will matter too.
+        left = np.mean(np.abs(series.coefficients[len(series) // 2 :]) ** 2)
+        lighter = np.sort(atoms.atoms)[: (3 * len(atoms.knots)) // 4 + 1]
+        helps = bool(left < 1e3 * (lighter @ lighter))
+    return False

@@ -1,0 +1,81 @@
+"""A statistic with a few huge values, as a mixture of statistics that each have one scale."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dpptest._laws.listing import is_listable
+from dpptest._model.process import NO_ITEMS
+from dpptest._transform.total import Total
+
+#: Splitting must narrow the window by this factor.
+_GAIN = 6.0
+
+#: Up to this many huge items are conditioned on one by one, which doubles the pieces each time.
+_SINGLY = 4
+
+#: More are split off together, if at least one of them is present no more often than this.
+_RARE = 0.1
+
+#: The law given a rarer event would be lost in the difference that it is computed from.
+_RAREST = 1e-9
+
+_MOST_PIECES = 32
+
+
+def pieces(total: Total) -> list[tuple[float, Total]]:
+    """Return log-weights and trimmed statistics whose mixture is this one, heaviest first."""
+    done, waiting = [], [(0.0, total)]
+    while waiting:
+        log_weight, part = waiting.pop(0)
+        part = part.trimmed()
+        room = len(done) + len(waiting) + 2 <= _MOST_PIECES
+        if room and (parts := _split(part)):
+            waiting += [(log_weight + share, child) for child, share in parts]
+        else:
+            done.append((log_weight, part))
+    whole = np.logaddexp.reduce([log_weight for log_weight, _ in done])
+    return sorted(((w - whole, part) for w, part in done), key=lambda piece: -piece[0])
+
+
+def _split(total: Total) -> list[tuple[Total, float]]:
+    if total.touched is not None or not total.values.any() or is_listable(total):
+        return []
+    huge = _huge_items(total)
+    if len(huge) > _SINGLY and total.chances[huge].sum() > _RAREST:
+        touched = replace(total, touched=np.sort(huge))
+        if touched.untouched is not None and touched.untouched[1] < -_RAREST / 10:
+            return [touched.untouched, (touched, touched.log_touched)]
+    if not len(huge):
+        return []
+    events = total.given(NO_ITEMS, huge[:1]), total.given(huge[:1], NO_ITEMS)
+    parts = [event for event in events if event is not None]
+    # Both events are needed unless one really is impossible.
+    return parts if abs(sum(np.exp(share) for _, share in parts) - 1) < 1e-11 else []
+
+
+def _huge_items(total: Total) -> np.ndarray:
+    """Return the items, largest first, without which the law is much narrower."""
+    family = total.family
+    sizes = np.abs(total.values - (family.centre if total.fixed_size else 0.0))
+    sizes[family.kernel.inclusion == 0] = 0.0
+    if not sizes.any():
+        return NO_ITEMS
+    sizes, chances = sizes / sizes.max(), total.chances
+    variances = chances * (1 - chances) * sizes**2
+    if chances[sizes > 1 / (4 * _GAIN)].sum() > _SINGLY + 1:
+        return NO_ITEMS
+    order = np.argsort(-sizes)
+    # The window of the items from each one on: a dozen deviations, and room for the largest.
+    widths = 12 * np.sqrt(np.cumsum(variances[order][::-1])[::-1]) + 2 * sizes[order]
+    counts = np.arange(len(order))
+    rare = np.cumsum(chances[order]) - chances[order] <= _RARE
+    gains = widths[0] / np.maximum(widths, 1e-300)
+    worth = (widths > 0) & np.where(rare, gains >= _GAIN, counts <= _SINGLY)
+    worth &= rare | (gains >= _GAIN * 2.0 ** counts.clip(0, _SINGLY))
+    if not worth.any():
+        return NO_ITEMS
+    # Stop at the sharpest drop among the counts that are not much above the least that will do.
+    least = int(np.argmax(worth))
+    near = np.flatnonzero(worth[: 4 * least + 1])
+    return order[: near[np.argmax(widths[near - 1] / widths[near])]]

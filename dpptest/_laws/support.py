@@ -1,0 +1,47 @@
+"""The least and greatest values of a statistic, and the rounding of the values between."""
+
+import numpy as np
+
+from dpptest._inversion.lattice import Rounding
+from dpptest._kernels.linalg import EPS
+from dpptest._transform.total import Total
+
+
+def support(total: Total) -> tuple[float, float]:
+    """Return bounds on Y. They are attained if the kernel is Hermitian and nothing is touched."""
+    order = np.argsort(total.values)
+    low, high = -_greatest(total, -total.values, order), _greatest(total, total.values, order[::-1])
+    return total.offset + low + 0.0, total.offset + max(low, high)
+
+
+def _greatest(total: Total, values: np.ndarray, descending: np.ndarray) -> float:
+    process = total.process
+    may, must = process.kernel.greedy(descending)
+    optional = values[descending[(may & ~must)[descending]]]
+    if process.size is not None:
+        count = max(0, process.size - int(must.sum()))
+        if count > len(optional):
+            optional = values[descending[~must[descending]]]
+    else:
+        count = max(int((optional > 0).sum()), int(process.nonempty and not must.any()))
+    greatest = values[must].sum() + optional[:count].sum()
+    if total.touched is not None and len(total.touched):
+        others = optional.clip(0)[:count].sum() + values[must].clip(0).sum()
+        greatest = min(greatest, values[total.touched].max() + others)
+    return float(greatest)
+
+
+def rounding(total: Total, extra: float) -> Rounding:
+    """Return the rounding of a sum of these values, each of which has a relative error ``extra``.
+
+    Adding k numbers errs by at most k roundings of the sum of their sizes, in any order.
+    """
+    chances, values = total.chances, total.values
+    terms = min(2 * float(chances.sum()), 1024.0)
+    gains, losses = (chances @ (side * values).clip(0) for side in (1, -1))
+    # Only what has the minority sign can cancel, and one item of it may be all there is.
+    opposed = min(values.max(initial=0.0), -values.min(initial=0.0))
+    cancelled = 2 * opposed + 4 * min(gains, losses) + total.offset_size - abs(total.offset)
+    if total.offset * (gains - losses) < 0:
+        cancelled += 2 * abs(total.offset)
+    return Rounding(extra + (8 + terms) * EPS, float(cancelled))

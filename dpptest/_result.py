@@ -1,0 +1,72 @@
+"""The result of a hypothesis test."""
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+ALTERNATIVES = ("two-sided", "less", "greater")
+
+
+def check_test(alternative: Any, alpha: Any) -> None:
+    """Raise a ``ValueError`` unless these state a test."""
+    if not isinstance(alternative, str) or alternative not in ALTERNATIVES:
+        raise ValueError(f"alternative must be one of {ALTERNATIVES}; got {alternative!r}")
+    if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
+        raise ValueError(f"alpha must be a number strictly between 0 and 1; got {alpha!r}")
+
+
+@dataclass(frozen=True, eq=False)
+class TestResult:
+    """The outcome of testing one or many observed values of a statistic.
+
+    Attributes
+    ----------
+    statistic, pvalue : float or ndarray
+        The observed values and their p-values. An untestable observation has the p-value NaN.
+    threshold : (lower, upper)
+        The test rejects below ``lower`` and above ``upper``. An untested side is infinite.
+    reject : bool or ndarray
+        ``pvalue <= alpha``, which is the same as lying outside the thresholds.
+    alpha : float
+    alternative : {"two-sided", "less", "greater"}
+    """
+
+    __test__ = False
+
+    statistic: Any
+    pvalue: Any
+    threshold: tuple[Any, Any]
+    reject: Any
+    alpha: float
+    alternative: str
+
+    def adjusted(self, method: str = "fdr_bh") -> Any:
+        """Return the p-values adjusted for multiple testing, in the shape of ``pvalue``.
+
+        ``method`` is any that ``statsmodels.stats.multitest.multipletests`` takes. NaN p-values
+        stay NaN and do not count as tests.
+        """
+        from statsmodels.stats.multitest import multipletests, multitest_alias
+
+        if not isinstance(method, str) or method.lower() not in multitest_alias:
+            valid = sorted(set(multitest_alias.values()))
+            raise ValueError(f"method must name a correction, such as {valid}; got {method!r}")
+        adjusted = np.array(self.pvalue, dtype=float)
+        if (tested := ~np.isnan(adjusted)).any():
+            with np.errstate(divide="ignore"):
+                adjusted[tested] = multipletests(adjusted[tested], self.alpha, method)[1]
+        return adjusted[()]
+
+    def __repr__(self) -> str:
+        lower, upper = self.threshold
+        each = np.ndim(lower) > 0 or np.ndim(upper) > 0
+        limits = "one pair each" if each else f"({lower:.6g}, {upper:.6g})"
+        shared = f"threshold={limits}, alpha={self.alpha:g}, alternative={self.alternative!r}"
+        if np.ndim(self.pvalue) == 0:
+            own = f"statistic={self.statistic:.6g}, pvalue={self.pvalue:.4g}, reject={self.reject}"
+            return f"TestResult({own}, {shared})"
+        untested = int(np.isnan(self.pvalue).sum())
+        own = f"{np.sum(self.reject)} of {np.size(self.pvalue)} rejected"
+        return f"TestResult({own}{f', {untested} untestable' * bool(untested)}, {shared})"
