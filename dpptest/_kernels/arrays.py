@@ -1,5 +1,6 @@
 """The caller's matrices, checked and brought to double precision."""
 
+import math
 import sys
 from typing import Any
 
@@ -8,6 +9,12 @@ import numpy as np
 from dpptest._kernels.linalg import EPS
 
 SINGLE_EPS = float(np.finfo(np.float32).eps)
+
+#: About this many entries are read to judge the precision of an array.
+_SAMPLED = 4093
+
+#: Entries of a kernel beyond this leave its sums and scalings no room below overflow.
+_LARGEST_ENTRY = 1e250
 
 
 def is_dask(array: Any) -> bool:
@@ -60,11 +67,21 @@ def require_finite(array: np.ndarray, name: str) -> None:
         )
 
 
+def require_moderate(name: str, *factors: np.ndarray) -> None:
+    """Raise a ``ValueError`` if a matrix, or the product of its factors, is close to overflow."""
+    if math.prod(float(np.abs(side).max(initial=0.0)) for side in factors) > _LARGEST_ENTRY:
+        raise ValueError(f"{name} has entries above {_LARGEST_ENTRY:g}, which overflow; rescale it")
+
+
 def precision(array: np.ndarray) -> float:
     """Return the relative rounding in the entries, seeing through a cast from single precision."""
     if array.dtype.kind not in "fc":
         return EPS
-    sample = array.flat[:: max(1, array.size // 4093)]
+    sample = array.flat[:: max(1, array.size // _SAMPLED)]
+    if array.ndim == 2:
+        # A kernel that is mostly zeros still shows its entries on the diagonal.
+        sample = np.concatenate([sample, array.diagonal()])
+    sample = sample[np.isfinite(sample)]
     mantissas = np.frexp(np.concatenate([sample.real, sample.imag]).astype(float))[0]
     # Short mantissas, as in 0.25 or 3, are exact in any type.
     if not (mantissas * 2**10 % 1).any() or (mantissas * 2**24 % 1).any():

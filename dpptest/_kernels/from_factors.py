@@ -4,11 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from dpptest._kernels.arrays import is_dask, numeric, precision, require_finite, widened
+from dpptest._kernels.arrays import (
+    is_dask,
+    numeric,
+    precision,
+    require_finite,
+    require_moderate,
+    widened,
+)
 from dpptest._kernels.base import Kernel, PrecisionError
 from dpptest._kernels.factored import Factored
 from dpptest._kernels.factors import Factors
 from dpptest._kernels.linalg import EPS, adjoint, unit_rows
+from dpptest._kernels.low_rank import independent_columns
 from dpptest._kernels.normalise import normalise, split
 from dpptest._kernels.streamed import Streamed, stream
 from dpptest._kernels.validity import Source
@@ -39,6 +47,7 @@ def checked_factors(u: Any, v: Any) -> tuple[Factors | Streamed, float]:
     sides = [widened(np.asarray(x), like=np.empty(0, np.result_type(*sides))) for x in sides]
     for name, side in zip(given, sides, strict=True):
         require_finite(side, name)
+    require_moderate("U Vᴴ", sides[0], sides[-1])
     return Factors(sides[0], None if np.array_equal(sides[0], sides[-1]) else sides[1]), rounding
 
 
@@ -48,16 +57,30 @@ def _declared(array: Any) -> float:
 
 def factored_kernel(factors: Factors | Streamed, source: Source) -> Kernel:
     """Return the kernel whose K or L is ``U Vᴴ``, in O(N D²)."""
-    kernel = unchecked_kernel(factors, source)
-    if not kernel.hermitian:
-        source.check_nonsymmetric(kernel)
+    factors = _prepared(factors, source)
+    kernel = _normalised(factors, source)
+    if kernel.hermitian:
+        return kernel
+    source.check_nonsymmetric(kernel)
+    if isinstance(factors, Factors):
+        u, v = (unit_rows(side.T)[1].max() for side in (factors.u, factors.v))
+        if unit := source.at_unit_scale(u * v):
+            unit.check_nonsymmetric(_normalised(Factors(factors.u / u, factors.v / v), unit))
     return kernel
 
 
 def unchecked_kernel(factors: Factors | Streamed, source: Source) -> Kernel:
     """Return that kernel without asking whether it is valid, unless it is Hermitian."""
-    if isinstance(factors, Factors) and not factors.hermitian:
-        factors = _as_hermitian(factors, source) or _balanced(factors)
+    return _normalised(_prepared(factors, source), source)
+
+
+def _prepared(factors: Factors | Streamed, source: Source) -> Factors | Streamed:
+    if factors.hermitian or not isinstance(factors, Factors):
+        return factors
+    return _as_hermitian(factors, source) or _balanced(_narrowed(factors, source))
+
+
+def _normalised(factors: Factors | Streamed, source: Source) -> Kernel:
     with np.errstate(over="ignore", invalid="ignore"):
         total = factors.total()
     if not np.isfinite(total).all():
@@ -73,10 +96,26 @@ def unchecked_kernel(factors: Factors | Streamed, source: Source) -> Kernel:
             noise = max(noise, 2 * (eigenvalues.max(initial=0.0) - 1))
         hidden = split(identity - total, factors.hermitian, noise)
     try:
-        factors, hidden, _ = normalise(factors, hidden, total)
+        if source.likelihood and factors.streamed:
+            # There is no QR to fall back on, so columns of unlike sizes are evened out first.
+            even = np.diag(1 / np.sqrt(1 + np.abs(np.diagonal(total))))
+            parts = normalise(
+                factors.times(even, even), hidden.times(even, even), even @ total @ even
+            )
+        else:
+            parts = normalise(factors, hidden, total)
     except PrecisionError:
+        if factors.streamed:
+            loaded = factors.load("an I + L that is this close to singular")
+            return unchecked_kernel(loaded, source)
         source.refuse("I + L is singular to working precision")
-    return Factored(factors, hidden)
+    return Factored(*parts[:2])
+
+
+def _narrowed(factors: Factors, source: Source) -> Factors:
+    u, v = independent_columns(factors.u, factors.v, source.precision)
+    v, u = independent_columns(v, u, source.precision)
+    return Factors(u, v)
 
 
 def _balanced(factors: Factors) -> Factors:

@@ -1,23 +1,34 @@
 """Kernels stated as N×N matrices."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 
-from dpptest._kernels.arrays import is_sparse, numeric, precision, require_finite, widened
+from dpptest._kernels.arrays import (
+    is_sparse,
+    numeric,
+    precision,
+    require_finite,
+    require_moderate,
+    widened,
+)
 from dpptest._kernels.base import Kernel
 from dpptest._kernels.dense import Blocks, Dense
 from dpptest._kernels.factors import Factors
 from dpptest._kernels.from_factors import HARMLESS_SIMILARITY, checked_factors, factored_kernel
 from dpptest._kernels.linalg import EPS, adjoint, diagonals, log_det
-from dpptest._kernels.low_rank import general_factors, hermitian_factor
+from dpptest._kernels.low_rank import above_noise, general_factors, hermitian_factor, rounded_factor
 from dpptest._kernels.validity import Source
 from dpptest._memory import require_memory
 
 #: Up to this order any loss of rank is worth factors, which make the largest size exact.
 _ALWAYS_FACTORED = 1024
+
+#: Up to this order, rounding to single precision may leave a singular matrix definite by chance.
+_ALWAYS_DENOISED = 256
 
 #: Several blocks no larger than this are cheaper than any factors.
 _SMALL_BLOCK = 32
@@ -71,6 +82,8 @@ def _reduce(matrix: Any, source: Source) -> Kernel:
     n = matrix.shape[0]
     groups = list(_components(matrix))
     stacks = [_submatrices(matrix, items) for items in groups]
+    for stack in stacks:
+        require_moderate("the kernel", stack)
     hermitian = all(_is_hermitian(stack, source.precision) for stack in stacks)
     stacks = [(s + adjoint(s)) / 2 if hermitian else _balanced(s) for s in stacks]
     sizes = [items.shape[1] for items in groups for _ in range(min(2, len(items)))]
@@ -85,6 +98,15 @@ def _reduce(matrix: Any, source: Source) -> Kernel:
             return factored_kernel(factors, source)
     if hermitian and not (semidefinite and source.likelihood):
         stacks = [_repaired(stack, source) for stack in stacks]
+    kernel = _dense(n, groups, stacks, hermitian, source)
+    if not hermitian and (unit := source.at_unit_scale(max(np.abs(s).max() for s in stacks))):
+        _dense(n, groups, [stack / unit.divisor for stack in stacks], hermitian, unit)
+    return kernel
+
+
+def _dense(
+    n: int, groups: list[np.ndarray], stacks: list[np.ndarray], hermitian: bool, source: Source
+) -> Kernel:
     blocks = [
         Blocks(items, *_marginal(stack, hermitian, source))
         for items, stack in zip(groups, stacks, strict=True)
@@ -165,18 +187,23 @@ def _low_rank(
     if not hermitian:
         pair = general_factors(matrix, widest, source.precision)
         return (None if pair is None else Factors(*pair)), False
-    try:
-        factor = hermitian_factor(matrix, widest)
-    except np.linalg.LinAlgError:
-        # The negative eigenvalues show how large the rounding is; positive ones as small are noise.
-        eigenvalues, vectors = np.linalg.eigh(matrix)
-        source.check_spectrum(eigenvalues)
-        kept = eigenvalues > max(-2 * eigenvalues[0], 8 * EPS * eigenvalues[-1])
-        if kept.sum() > widest:
-            return None, False
-        factor = vectors[:, kept] * np.sqrt(eigenvalues[kept])
-        factor[~matrix.any(axis=1)] = 0.0
-    return (None if factor is None else Factors(factor)), True
+    single = source.precision > EPS
+    if not (single and len(matrix) <= _ALWAYS_DENOISED):
+        with suppress(np.linalg.LinAlgError):
+            exact = hermitian_factor(matrix, widest)
+            return (None if exact is None else Factors(exact)), True
+    factor = _denoised(matrix, source)
+    return (Factors(factor) if factor.shape[1] <= widest else None), False
+
+
+def _denoised(matrix: np.ndarray, source: Source) -> np.ndarray:
+    """Return a factor of a Hermitian matrix that is semidefinite but for errors in its entries."""
+    if source.precision > EPS:
+        with suppress(np.linalg.LinAlgError):
+            return rounded_factor(matrix, source.precision)
+    eigenvalues, vectors = np.linalg.eigh(matrix)
+    source.check_hermitian(matrix, eigenvalues)
+    return above_noise(matrix, eigenvalues, vectors, 8 * EPS * eigenvalues[-1])
 
 
 def _repaired(stack: np.ndarray, source: Source) -> np.ndarray:
@@ -190,7 +217,7 @@ def _repaired(stack: np.ndarray, source: Source) -> np.ndarray:
             np.linalg.cholesky((1 + noise) * identity - stack)
     except np.linalg.LinAlgError:
         eigenvalues, vectors = np.linalg.eigh(stack)
-        source.check_spectrum(eigenvalues)
+        source.check_hermitian(stack, eigenvalues)
         clipped = eigenvalues.clip(0, None if source.likelihood else 1)
         return stack + (vectors * (clipped - eigenvalues)[:, None, :]) @ adjoint(vectors)
     return stack

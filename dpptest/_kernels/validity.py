@@ -1,6 +1,6 @@
 """Checks that a matrix defines a DPP, and the errors that say why not."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import NoReturn
 
@@ -9,7 +9,7 @@ import scipy.linalg
 
 from dpptest._errors import InvalidKernelError
 from dpptest._kernels.base import Kernel
-from dpptest._kernels.linalg import EPS
+from dpptest._kernels.linalg import EPS, diagonals
 
 #: Every subset is checked up to this many items.
 ALL_SUBSETS = 10
@@ -19,6 +19,9 @@ _PAIRED_ITEMS = 512
 
 #: The spectrum of a larger nonsymmetric block is not cheap, and is left unchecked.
 _LARGEST_SPECTRUM = 1500
+
+#: An L within this factor of 1 in size shows its faults as it is.
+_PLAIN_SCALE = 10
 
 _HINT = "if this is a likelihood kernel, use from_likelihood"
 
@@ -30,6 +33,8 @@ class Source:
     likelihood: bool
     precision: float
     factored: bool = False
+    #: What L was divided by, if it is being checked at another scale than its own.
+    divisor: float = 1.0
 
     @property
     def tolerance(self) -> float:
@@ -41,15 +46,46 @@ class Source:
         name = "L is not a likelihood" if self.likelihood else "K is not a marginal"
         hint = f"; {_HINT}{'_factors' if self.factored else ''}"
         remedy = hint if too_large and not self.likelihood else ""
-        raise InvalidKernelError(f"{name} kernel: {cause}{remedy}")
+        scale = "" if self.divisor == 1 else f" (once L is divided by {self.divisor:.3g})"
+        raise InvalidKernelError(f"{name} kernel: {cause}{scale}{remedy}")
+
+    def at_unit_scale(self, scale: float) -> "Source | None":
+        """Return the source for a second check of a nonsymmetric L of this size, if it needs one.
+
+        Validity does not depend on the scale of L. But far from 1, K is so near 0 or I that a
+        negative probability passes for rounding, until a condition on the size magnifies it.
+        """
+        needed = self.likelihood and scale > 0 and not 1 / _PLAIN_SCALE <= scale <= _PLAIN_SCALE
+        return replace(self, divisor=scale) if needed else None
 
     def check_spectrum(self, eigenvalues: np.ndarray) -> None:
         """Check the eigenvalues of a Hermitian K or L."""
         least, most = eigenvalues.min(initial=0.0), eigenvalues.max(initial=0.0)
-        if least < -self.tolerance * max(most, EPS if self.likelihood else self.tolerance):
-            self.refuse(f"it is not positive semidefinite, its smallest eigenvalue is {least:.3g}")
+        # A K that is zero may still carry the rounding of a subtraction from I.
+        floor = 0.0 if self.likelihood else max(self.tolerance**2, 64 * EPS)
+        if least < -max(self.tolerance * most, floor):
+            self._refuse_indefinite(least)
         if not self.likelihood and most > 1 + self.tolerance:
             self.refuse(f"its largest eigenvalue is {_beyond_one(most)}, above 1", too_large=True)
+
+    def check_hermitian(self, matrices: np.ndarray, eigenvalues: np.ndarray) -> None:
+        """Check Hermitian matrices by their eigenvalues, and an L also on each item's own scale.
+
+        One huge item must not excuse a plain violation among the others.
+        """
+        self.check_spectrum(eigenvalues)
+        least, most = eigenvalues.min(), eigenvalues.max()
+        shared = self.tolerance * min(most, 1.0) + 64 * self.precision * most
+        if self.likelihood and least < -shared:
+            order = matrices.shape[-1]
+            shifts = shared + self.tolerance * order * np.abs(diagonals(matrices))
+            try:
+                np.linalg.cholesky(matrices + shifts[..., None] * np.eye(order))
+            except np.linalg.LinAlgError:
+                self._refuse_indefinite(least)
+
+    def _refuse_indefinite(self, least: float) -> NoReturn:
+        self.refuse(f"it is not positive semidefinite, its smallest eigenvalue is {least:.3g}")
 
     def check_nonsymmetric(self, kernel: Kernel) -> None:
         """Check what is cheap: the spectrum, the diagonal and small minors."""

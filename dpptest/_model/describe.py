@@ -12,7 +12,11 @@ def summary(process: Process, approximation_error: float | None) -> str:
     """Return the kernel's form and the conditions, on one line."""
     kernel = process.kernel
     form = f"rank {kernel.rank}" if hasattr(kernel, "rank") else "dense"
-    parts = [f"{kernel.n_items} items", form, "Hermitian" if kernel.hermitian else "nonsymmetric"]
+    parts = [
+        f"{kernel.n_items} item{'s' * (kernel.n_items > 1)}",
+        form,
+        "Hermitian" if kernel.hermitian else "nonsymmetric",
+    ]
     if len(process.certain):
         parts.append(f"{len(process.certain)} included")
     if process.size is not None:

@@ -15,7 +15,7 @@ from dpptest._model.approximate import approximate
 from dpptest._model.archive import FilePath
 from dpptest._model.describe import summary, why_impossible
 from dpptest._model.from_dppy import kernel_from_dppy
-from dpptest._model.labels import Labels, frame_labels
+from dpptest._model.labels import Labels, factor_labels, matrix_labels
 from dpptest._model.process import Process
 from dpptest._model.subsets import read_subsets
 from dpptest._random import RandomState, as_generator
@@ -63,12 +63,12 @@ class DPP:
         InvalidKernelError
             If K defines no DPP. Violations at the level of rounding are accepted.
         """
-        return cls._labelled(kernel_from_matrix(K, likelihood=False), items, frame_labels(K, True))
+        return cls._labelled(matrix_labels(K, items), kernel_from_matrix(K, likelihood=False))
 
     @classmethod
     def from_likelihood(cls, L: Any, *, items: Any = None) -> "DPP":
         """Return the DPP with ``P(X = A) = det L_A / det(I + L)``; see `from_marginal`."""
-        return cls._labelled(kernel_from_matrix(L, likelihood=True), items, frame_labels(L, True))
+        return cls._labelled(matrix_labels(L, items), kernel_from_matrix(L, likelihood=True))
 
     @classmethod
     def from_marginal_factors(cls, U: Any, V: Any = None, *, items: Any = None) -> "DPP":
@@ -82,12 +82,12 @@ class DPP:
         items : sequence of N distinct labels, optional
             By default a DataFrame's index, or else the positions.
         """
-        return cls._from_factors(U, V, items, likelihood=False)
+        return cls._labelled(factor_labels(U, V, items), kernel_from_factors(U, V, False))
 
     @classmethod
     def from_likelihood_factors(cls, U: Any, V: Any = None, *, items: Any = None) -> "DPP":
         """Return the DPP with the likelihood kernel ``L = U Vᴴ``; see `from_marginal_factors`."""
-        return cls._from_factors(U, V, items, likelihood=True)
+        return cls._labelled(factor_labels(U, V, items), kernel_from_factors(U, V, True))
 
     @classmethod
     def from_dppy(cls, finite_dpp: Any, *, items: Any = None) -> "DPP":
@@ -96,7 +96,7 @@ class DPP:
         Eigendecompositions, ``L_gram_factor`` and ``A_zono`` stay factored; ``L_eval_X_data`` is
         evaluated in full. For DPPy's k-DPP, go on with ``condition(size=k)``.
         """
-        return cls._labelled(kernel_from_dppy(finite_dpp), items, None)
+        return cls._labelled(items, kernel_from_dppy(finite_dpp))
 
     @classmethod
     def load(cls, path: FilePath) -> "DPP":
@@ -110,16 +110,7 @@ class DPP:
         return cls(*storage.load(path))
 
     @classmethod
-    def _from_factors(cls, U: Any, V: Any, items: Any, likelihood: bool) -> "DPP":
-        index, other = frame_labels(U, False), frame_labels(V, False)
-        if index is not None and other is not None and not index.equals(other):
-            raise ValueError("U and V must have the same index; pass V.loc[U.index]")
-        return cls._labelled(kernel_from_factors(U, V, likelihood), items, index)
-
-    @classmethod
-    def _labelled(cls, kernel: Kernel, items: Any, index: Any) -> "DPP":
-        if items is None and index is not None and index.tolist() != list(range(len(index))):
-            items = index
+    def _labelled(cls, items: Any, kernel: Kernel) -> "DPP":
         return cls(Process(kernel), Labels(kernel.n_items, items))
 
     @property
@@ -263,8 +254,8 @@ class DPP:
         ValueError
             If the event has probability 0.
         """
-        present = self._labels.indices(include, "include")
-        absent = self._labels.indices(exclude, "exclude")
+        present = self._labels.indices(() if include is None else include, "include")
+        absent = self._labels.indices(() if exclude is None else exclude, "exclude")
         size = None if size is None else _integer(size, "size")
         if not isinstance(nonempty, Integral | np.bool_):
             raise ValueError(f"nonempty must be True or False; got {nonempty!r}")
@@ -296,7 +287,8 @@ class DPP:
         UserWarning
             If the result may define no DPP. That cannot happen to a Hermitian kernel, nor to a
             real one with ``‖2K − I‖₂ ≤ 1``, as when ``L + Lᵀ`` is positive semidefinite: that one
-            is projected on its leading singular subspace from both sides, which keeps it valid.
+            is projected on its leading singular subspace from both sides, which keeps it valid
+            at the price of a larger error than the truncated SVD's.
 
         Examples
         --------

@@ -1,6 +1,6 @@
 """Item labels, and the reading of subsets and values against them."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -61,14 +61,17 @@ class Labels:
         if isinstance(subset, np.ndarray) and subset.dtype.kind not in "mM":
             entries = np.atleast_1d(subset).tolist()
         entries = list(entries)
-        if entries and all(isinstance(x, bool | np.bool_) for x in entries):
+        if isinstance(subset, Mapping) and all(map(_is_bool, subset.values())):
+            entries = list(subset.values())
+        if entries and all(map(_is_bool, entries)):
             if len(entries) != self.n_items:
                 raise ValueError(f"{name}, as a boolean mask, needs {self.n_items} entries")
             return np.flatnonzero(self._aligned(subset, name) if _keyed(subset) else entries)
         positions = np.array(sorted(self._position(x, name) for x in entries), dtype=np.intp)
         if (repeats := np.diff(positions) == 0).any():
             twice = self.items[positions[1:][repeats][:1]].tolist()[0]
-            raise ValueError(f"{name} holds the item {twice!r} twice; a subset has no repeats")
+            hint = "; for indicators, pass booleans" * (set(entries) <= {0, 1})
+            raise ValueError(f"{name} holds the item {twice!r} twice, and a set cannot{hint}")
         return positions
 
     def values(self, values: Any, complex_allowed: bool = False) -> np.ndarray:
@@ -127,12 +130,16 @@ class Labels:
         return [lookup[label] for label in labels]
 
 
+def _is_bool(value: Any) -> bool:
+    return isinstance(value, bool | np.bool_)
+
+
 def _keyed(values: Any) -> bool:
     return isinstance(values, Mapping) or is_pandas(values, "Series")
 
 
 def _label_array(items: Any) -> np.ndarray:
-    if isinstance(items, str | bytes | set | frozenset) or not isinstance(items, Iterable):
+    if isinstance(items, str | bytes | set | frozenset) or not np.iterable(items):
         raise ValueError(f"items must be a sequence with one label per item; got {items!r}")
     if isinstance(items, np.ndarray) and items.ndim == 1 and items.dtype.kind in "iufU":
         array = items.copy()
@@ -142,22 +149,42 @@ def _label_array(items: Any) -> np.ndarray:
             set(labels)
         except TypeError:
             raise ValueError("items must be a flat sequence of hashable labels") from None
-        plain = {type(x) for x in labels} in ({int}, {float}, {str})
-        array = np.array(labels if plain else [])
+        types = {type(x) for x in labels}
+        array = np.array(labels if types in ({int}, {float}, {str}) else [])
         # NumPy rounds integers beyond 64 bits, and drops a NUL at the end of text.
-        if array.tolist() != labels:
+        if array.tolist() != labels or (int in types and array.dtype.kind == "f"):
             array = np.fromiter(labels, dtype=object)
     array.flags.writeable = False
     return array
 
 
-def frame_labels(matrix: Any, square: bool) -> Any:
-    """Return a DataFrame's index, having checked a square one against its columns; else None."""
-    if not is_pandas(matrix, "DataFrame"):
-        return None
-    index, columns = matrix.index, matrix.columns
-    if square and not index.equals(columns) and set(index) == set(columns):
+def matrix_labels(matrix: Any, items: Any) -> Any:
+    """Return the labels of a square kernel, whose rows and columns must not disagree."""
+    if is_pandas(matrix, "DataFrame") and _reordered(matrix.index, matrix.columns):
         raise ValueError(
             "the kernel's columns are in another order than its rows; pass frame[frame.index]"
         )
-    return index
+    return _given_or_index(items, matrix)
+
+
+def factor_labels(u: Any, v: Any, items: Any) -> Any:
+    """Return the labels of two factors, which must not disagree."""
+    if is_pandas(u, "DataFrame") and is_pandas(v, "DataFrame"):
+        if not u.index.equals(v.index):
+            raise ValueError("U and V must have the same index; pass V.loc[U.index]")
+        if _reordered(u.columns, v.columns):
+            raise ValueError("U and V have their columns in different orders; pass V[U.columns]")
+    return _given_or_index(items, u if is_pandas(u, "DataFrame") else v)
+
+
+def _given_or_index(items: Any, matrix: Any) -> Any:
+    if not is_pandas(matrix, "DataFrame") or list(matrix.index) == list(range(len(matrix))):
+        return items
+    labels = _label_array(matrix.index if items is None else items)
+    if _reordered(labels, matrix.index):
+        raise ValueError("items has the DataFrame's labels in another order; reorder the DataFrame")
+    return labels
+
+
+def _reordered(first: Any, second: Any) -> bool:
+    return set(first) == set(second) and list(first) != list(second)

@@ -58,7 +58,6 @@ def _of_factors(kernel: Factored) -> dict[str, Any]:
 def _factors(archive: Archive, n_items: int, hermitian: bool) -> Kernel:
     u = archive.array("U", "fc", n_items, None)
     u_rest = archive.array("U_rest", "fc", None, u.shape[1])
-    require(len(u_rest) <= u.shape[1], "'U_rest' has more rows than columns")
     require(hermitian != ("V" in archive), "'V' must be there just when 'hermitian' is false")
     factors = Factors(u, None if hermitian else archive.array("V", "fc", *u.shape))
     hidden = Factors(u_rest, None if hermitian else archive.array("V_rest", "fc", *u_rest.shape))

@@ -1,0 +1,184 @@
+"""Saved models: round trips, the files of earlier releases, and files that hold no model."""
+
+import datetime
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from dpptest import DPP
+from tests.truth import CONDITIONS, KINDS, Case, likelihood_probabilities, masks, seeded
+
+#: Files in format 1, which every release must open. They are never written again.
+FORMAT_1 = Path(__file__).parent / "format1"
+
+Z = np.array([[1, 0], [1, 1], [0, 2], [2, -1], [1, 3]]) / 2
+TWISTED = Z @ np.array([[1, 1], [-1, 1]]) @ Z.T
+COMPLEX = (Z + 1j * Z[::-1]) @ (Z + 1j * Z[::-1]).conj().T
+BLOCKS = np.array(
+    [[2, 0, 1, 0, 0], [0, 3, 0, 0, 0], [1, 0, 1, 0, 0], [0, 0, 0, 1, 2], [0, 0, 0, 2, 5]]
+)
+
+#: Each file's likelihood kernel, labels, condition (on positions) and approximation error.
+FIXTURES = {
+    "factors": (Z @ Z.T, ["007", "NA", "thé", "85123A", ""], {"nonempty": True}, None),
+    "nonsymmetric_factors": (TWISTED, [7, "7", 2.5, None, ("a", 1)], {}, None),
+    "complex_factors": (COMPLEX, None, {"size": 1}, 0.0),
+    "blocks": (BLOCKS, None, {"include": [3], "exclude": [1], "size": 2}, None),
+    "nonsymmetric_blocks": (TWISTED + np.eye(5), [10, 20, 30, 40, 50], {}, None),
+}
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "shop.model"
+
+
+def refused(path, message):
+    with pytest.raises(ValueError, match=message) as caught:
+        DPP.load(path)
+    assert str(path) in str(caught.value)
+    assert "\n" not in str(caught.value)
+
+
+@pytest.mark.parametrize("name", FIXTURES)
+def test_format_1_still_opens(name):
+    L, labels, condition, error = FIXTURES[name]
+    case = Case(DPP.from_likelihood(L), likelihood_probabilities(L)).condition(**condition)
+    dpp = DPP.load(FORMAT_1 / f"{name}.npz")
+    assert_allclose(np.exp(dpp.log_prob(masks(5))), case.probabilities, atol=1e-13)
+    assert dpp.items.tolist() == (labels or list(range(5)))
+    assert dpp.approximation_error == error
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_round_trip(kind, path):
+    whole, values = KINDS[kind](seeded(kind), 7), seeded().random(7)
+    for condition in [*CONDITIONS.values(), {"size": 0}]:
+        if (case := whole.condition(**condition)) is not None:
+            case.dpp.save(path)
+            dpp = DPP.load(path)
+            assert repr(dpp) == repr(case.dpp)
+            assert_allclose(np.exp(dpp.log_prob(case.masks)), case.probabilities, atol=1e-12)
+            assert dpp.laplace(values, 1j) == pytest.approx(case.dpp.laplace(values, 1j), abs=1e-14)
+    assert [file.name for file in path.parent.iterdir()] == [path.name]
+
+
+@pytest.mark.parametrize("L", [Z @ Z.T, BLOCKS, TWISTED], ids=["factors", "blocks", "twisted"])
+@pytest.mark.parametrize("scale", [1e-12, 1e12])
+def test_tiny_probabilities_keep_their_digits(L, scale, path):
+    dpp = DPP.from_likelihood(scale * L)
+    dpp.save(path)
+    assert_allclose(DPP.load(path).log_prob([[], [2]]), dpp.log_prob([[], [2]]), rtol=1e-13)
+
+
+def test_approximation_of_mapped_factors(path, tmp_path):
+    np.save(tmp_path / "factor.npy", Z)
+    dpp = DPP.from_likelihood_factors(np.load(tmp_path / "factor.npy", mmap_mode="r")).approximate(
+        1
+    )
+    dpp.save(str(path))
+    loaded = DPP.load(str(path))
+    assert loaded.approximation_error == dpp.approximation_error > 0
+    assert_allclose(loaded.inclusion_probabilities(), dpp.inclusion_probabilities())
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [["a\0", "a"], ["\ud800", "☕"], [2**63, -1], [10**30, 1], [1.0, 0.1], [1, "1"], [1, 0]],
+)
+def test_labels_keep_value_and_type(labels, path):
+    DPP.from_marginal(np.eye(2) / 2, items=labels).save(path)
+    assert repr(DPP.load(path).items.tolist()) == repr(labels)
+
+
+@pytest.mark.parametrize("label", [datetime.date(2020, 1, 1), b"a", np.inf, (1, frozenset())])
+def test_label_that_cannot_be_stored_leaves_the_old_file(label, path):
+    path.write_text("precious")
+    with pytest.raises(ValueError, match="cannot save the label"):
+        DPP.from_marginal(np.eye(2) / 2, items=["a", label]).save(path)
+    assert path.read_text() == "precious"
+
+
+def test_failed_write_leaves_the_old_file(path, monkeypatch):
+    def fill_the_disk(file, **arrays):
+        file.write(b"PK")
+        raise OSError("no space left")
+
+    path.write_text("precious")
+    monkeypatch.setattr(np, "savez", fill_the_disk)
+    with pytest.raises(OSError, match="no space"):
+        DPP.from_marginal([[0.5]]).save(path)
+    assert [file.read_text() for file in path.parent.iterdir()] == ["precious"]
+
+
+def test_truncated_file(path):
+    whole = (FORMAT_1 / "blocks.npz").read_bytes()
+    for length in [*range(0, len(whole), 97), len(whole) - 1]:
+        path.write_bytes(whole[:length])
+        refused(path, "truncated")
+
+
+def test_damage_never_gives_another_model(path):
+    whole = (FORMAT_1 / "factors.npz").read_bytes()
+    expected, refusals = DPP.load(FORMAT_1 / "factors.npz").inclusion_probabilities(), []
+    for position in range(0, len(whole), 13):
+        path.write_bytes(whole[:position] + bytes([whole[position] ^ 4]) + whole[position + 1 :])
+        try:
+            assert np.array_equal(DPP.load(path).inclusion_probabilities(), expected)
+        except ValueError as error:
+            refusals.append(str(error))
+    assert len(refusals) > 100
+    assert all(message.startswith("cannot load") for message in refusals)
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda file: file.write(b"basket,item\n1,tea\n"),
+        lambda file: np.save(file, Z),
+        lambda file: np.savez(file, K=Z),
+        lambda file: np.savez(file, format="csr", version=1),
+        lambda file: pickle.dump(DPP.from_marginal([[0.5]]), file),
+    ],
+)
+def test_foreign_file(write, path):
+    with path.open("wb") as file:
+        write(file)
+    refused(path, "not a dpptest model")
+
+
+def test_missing_file(path):
+    with pytest.raises(FileNotFoundError):
+        DPP.load(path)
+
+
+@pytest.mark.parametrize(
+    ("name", "changes", "message"),
+    [
+        ("factors", {"version": 2, "U": None}, "format 2.*upgrade"),
+        ("factors", {"U_rest": None}, "'U_rest' is missing"),
+        ("factors", {"U": Z}, "projection"),
+        ("factors", {"U": Z * np.nan}, "NaN"),
+        ("factors", {"U": Z.astype(str)}, "must hold floats"),
+        ("factors", {"U": Z.astype(object)}, "damaged"),
+        ("factors", {"n_items": 4}, "wrong shape"),
+        ("factors", {"hermitian": False}, "'V' must be there"),
+        ("factors", {"size": 3}, "probability 0"),
+        ("factors", {"include": [0]}, "not zero on the included"),
+        ("factors", {"include": [5]}, "unknown item"),
+        ("factors", {"labels": b'["a"]'}, "5 distinct labels"),
+        ("factors", {"labels": b"[1,"}, "JSON"),
+        ("blocks", {"block_sizes": [1, 1]}, "does not match"),
+        ("blocks", {"block_items": [0, 0, 2]}, "twice"),
+        ("blocks", {"K": np.zeros(5)}, "add up to I"),
+        ("nonsymmetric_blocks", {"hermitian": True}, "not Hermitian"),
+    ],
+)
+def test_inconsistent_or_newer_file(name, changes, message, path):
+    with np.load(FORMAT_1 / f"{name}.npz") as original, path.open("wb") as file:
+        arrays = {**original, **changes}
+        np.savez(file, **{key: value for key, value in arrays.items() if value is not None})
+    refused(path, message)
