@@ -64,7 +64,7 @@ def above_noise(
     The negative eigenvalues show how large the rounding is; positive ones as small are noise too.
     """
     kept = eigenvalues > max(-2 * eigenvalues[0], noise)
-    return vectors[:, kept] * np.sqrt(eigenvalues[kept]) * matrix.any(axis=1)[:, None]
+    return vectors[:, kept] * np.sqrt(eigenvalues[kept]) * matrix.any(axis=1, keepdims=True)
 
 
 def _unit_diagonal(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
