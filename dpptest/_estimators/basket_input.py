@@ -1,14 +1,25 @@
 """Every accepted form of baskets, reduced to one 0/1 sparse matrix."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 from sklearn.utils.validation import check_array, validate_data
 
+from dpptest._model.dpp import DPP
+from dpptest._model.labels import Labels
+
 #: How many offending labels an error message quotes.
 _QUOTED = 5
+
+
+class Labelled(NamedTuple):
+    """A matrix with the labels of its columns, accepted wherever ``Baskets`` are."""
+
+    X: sparse.csr_array
+    items: np.ndarray
 
 
 def item_labels(X: Any) -> np.ndarray | None:
@@ -23,7 +34,32 @@ def item_labels(X: Any) -> np.ndarray | None:
     return index.to_numpy(copy=True)
 
 
-def check_baskets(estimator: Any, X: Any, *, reset: bool, items: Any = None) -> sparse.csr_array:
+def model_labels(dpp: DPP, X: Any) -> np.ndarray | None:
+    """Return the labels of a model's items. One that has none takes those of the columns of X."""
+    labels = item_labels(X)
+    if dpp._labels.named or (_is_baskets(X) and _are_positions(labels)):
+        return dpp.items
+    return labels
+
+
+def item_values(values: Any, X: Any, n_items: int, items: np.ndarray | None) -> np.ndarray:
+    """Return one value per item of the model, whose labels are `items`; None gives ones."""
+    if values is None:
+        return np.ones(n_items)
+    if isinstance(values, Mapping):
+        values = pd.Series(list(values.values()), pd.Index(list(values), tupleize_cols=False))
+    elif _is_baskets(X) and _are_own_values(values, X):
+        values = pd.Series(values, index=X.items)
+    if isinstance(values, pd.Series) and items is not None and values.index.is_unique:
+        positions = _positions(items, values.index, by_position=False)
+        if (positions >= 0).all():
+            values = values.iloc[positions].to_numpy()
+    return Labels(n_items, items).values(values)
+
+
+def check_baskets(
+    estimator: Any, X: Any, *, reset: bool, items: Any = None, columns: Any = None
+) -> sparse.csr_array:
     """Validate baskets, and return them as a 0/1 matrix in which a positive entry became 1.
 
     Parameters
@@ -37,6 +73,8 @@ def check_baskets(estimator: Any, X: Any, *, reset: bool, items: Any = None) -> 
     items : array-like of shape (n_items,), optional
         The model's labels. The columns of a labelled `X` are matched to them, except that a
         DataFrame must repeat ``feature_names_in_`` in order, as everywhere in scikit-learn.
+    columns : array-like of shape (n_features_in_,), optional
+        The labels seen in ``fit``, which a bare matrix is then taken to have.
 
     Returns
     -------
@@ -45,18 +83,22 @@ def check_baskets(estimator: Any, X: Any, *, reset: bool, items: Any = None) -> 
     """
     _refuse_item_lists(X)
     labels = item_labels(X)
-    has_names = hasattr(estimator, "feature_names_in_")
-    align = labels is not None and items is not None
-    if not _is_baskets(X) and (reset or has_names or not align):
+    if _is_baskets(X):
+        matrix = _presence(check_array(X.X, accept_sparse="csr", input_name="X"))
+        if not reset and items is None and _are_positions(labels):
+            items = np.arange(estimator.n_features_in_)
+        if reset or items is None:
+            validate_data(estimator, matrix, reset=reset, skip_check_array=True)
+    elif reset or labels is None or items is None or hasattr(estimator, "feature_names_in_"):
         matrix = _presence(validate_data(estimator, X, reset=reset, accept_sparse="csr"))
-        return _align(matrix, labels, items) if align else matrix
-    values = X.X if _is_baskets(X) else X
-    matrix = _presence(check_array(values, accept_sparse="csr", input_name="X"))
-    if align:
-        matrix = _align(matrix, labels, items)
-    if reset or not align:
-        validate_data(estimator, matrix, reset=reset, skip_check_array=True)
-    return matrix
+    else:
+        matrix = _presence(check_array(X, accept_sparse="csr", input_name="X"))
+    labels = columns if labels is None else labels
+    if labels is None or items is None:
+        return matrix
+    # Lists of indices may end before the last item does, but a table has a column for each.
+    by_position = len(labels) == len(items) or not hasattr(X, "columns")
+    return align(matrix, labels, _positions(labels, items, by_position), len(items))
 
 
 def _is_baskets(X: Any) -> bool:
@@ -84,9 +126,32 @@ def _presence(values: Any) -> sparse.csr_array:
     return sparse.csr_array(values > 0, dtype=np.float64)
 
 
-def _align(matrix: sparse.csr_array, labels: Any, items: Any) -> sparse.csr_array:
-    """Move each column to the position that its label has in `items`."""
-    positions = pd.Index(items, tupleize_cols=False).get_indexer(labels)
+def _are_positions(labels: Any) -> bool:
+    """Return whether these are 0, 1, ..., as numbers or text: the labels of unlabelled columns."""
+    return all(str(label) == str(position) for position, label in enumerate(labels))
+
+
+def _are_own_values(values: Any, baskets: Any) -> bool:
+    """Return whether these are the baskets' own prices, and so in the order of their columns."""
+    own = getattr(baskets, "values", None)
+    return own is not None and not isinstance(values, pd.Series) and np.array_equal(values, own)
+
+
+def _positions(labels: Any, items: Any, by_position: bool) -> np.ndarray:
+    """Return where each label stands among the items, or −1. Text matches the number it spells."""
+    labels, items = (pd.Index(names, tupleize_cols=False) for names in (labels, items))
+    positions = items.get_indexer(labels)
+    if (positions < 0).all() and (spelled := items.map(str)).is_unique:
+        positions = spelled.get_indexer(labels.map(str))
+    if by_position and (positions < 0).all() and len(labels) <= len(items):
+        return np.arange(len(labels)) if _are_positions(labels) else positions
+    return positions
+
+
+def align(
+    matrix: sparse.csr_array, labels: np.ndarray, positions: np.ndarray, n_items: int
+) -> sparse.csr_array:
+    """Move each column to its position among the model's items."""
     columns = positions[matrix.indices]
     if (columns < 0).any():
         unknown = labels[np.unique(matrix.indices[columns < 0])]
@@ -94,5 +159,5 @@ def _align(matrix: sparse.csr_array, labels: Any, items: Any) -> sparse.csr_arra
             f"the baskets hold {len(unknown)} item(s) that the model does not know, such as "
             f"{unknown[:_QUOTED].tolist()}; drop them, or fit a model that has a column for each"
         )
-    shape = (matrix.shape[0], len(items))
+    shape = (matrix.shape[0], n_items)
     return sparse.csr_array((matrix.data, columns, matrix.indptr), shape=shape).sorted_indices()

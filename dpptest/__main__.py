@@ -1,0 +1,8 @@
+"""``python -m dpptest`` is the ``dpptest`` command."""
+
+import sys
+
+from dpptest._cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,123 @@
+"""The command's arguments."""
+
+import argparse
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
+
+#: A fit holds about a dozen arrays of items × rank numbers, which is 2 GB at the first limit.
+#: Beyond the second, the determinants for the laws of all the sizes would take hours.
+MOST_PARAMETERS, MOST_RANK = 20_000_000, 500
+
+_BASKETS = """Test the total price of every basket in a file: the sum of one price per distinct
+item, so quantities do not enter. By default a basket is compared with those of its size, under a
+model that was not fitted to it, and its p-value is calibrated against the other baskets."""
+
+_LIMITS = f"""Limits: a file of 1 GB once unpacked, and items times rank up to {MOST_PARAMETERS:,}.
+Example: dpptest baskets orders.csv --basket Order --item SKU --value Price --out results.csv"""
+
+
+class UsageError(ValueError):
+    """The arguments make no command."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}; see `{self.prog} --help`")
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """Return the options, or raise a `UsageError`."""
+    parser = _Parser(prog="dpptest", description="Test baskets against a determinantal model.")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="{demo,baskets}")
+    about = "test the baskets of a generated shop, with planted anomalies"
+    _add_seed(commands.add_parser("demo", help=about, description=f"{about.capitalize()}."))
+    baskets = commands.add_parser(
+        "baskets", help="test the baskets in a file", description=_BASKETS, epilog=_LIMITS
+    )
+    _add_input(baskets)
+    _add_test(baskets)
+    _add_output(baskets)
+    options = parser.parse_args(argv)
+    if options.command == "baskets" and (conflict := _conflict(options)):
+        baskets.error(conflict)
+    return options
+
+
+def _add_input(parser: argparse.ArgumentParser) -> None:
+    about = "order lines (CSV, TSV, xlsx, compressed or not), or text with one basket a line"
+    parser.add_argument("file", metavar="FILE", help=about)
+    add = parser.add_argument_group("order lines").add_argument
+    add("--basket", metavar="COL", help="the column of order ids")
+    add("--item", metavar="COL", help="the column of item ids")
+    add("--value", metavar="COL", help="the column of unit prices; without it, sizes are tested")
+    add("--quantity", metavar="COL", help="the column of quantities, used only to drop returns")
+    add = parser.add_argument_group("format, where it is not detected").add_argument
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    add("--encoding", metavar="NAME", help="the text encoding, such as cp1250")
+    add("--separator", metavar="CHAR", type=_separator, help="between cells; \\t is a tab")
+    add("--decimal", metavar="MARK", choices=[".", ","], help="the decimal mark: . or ,")
+
+
+def _add_test(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("model and test")
+    add = group.add_argument
+    rank = _number(int, lambda n: 1 <= n <= MOST_RANK, f"a whole number from 1 to {MOST_RANK}")
+    about = "the kernel's rank, and the largest testable size (default: 30 to 100, by the sizes)"
+    add("--rank", metavar="D", type=rank, help=about)
+    add("--model", metavar="M", help="use this saved model, which was fitted to other baskets")
+    about = "what to condition on (default: size, or nonempty if there are no prices)"
+    add("--given", choices=["size", "nonempty"], help=about)
+    about = "which totals are suspect (default: two-sided)"
+    add("--alternative", choices=["two-sided", "less", "greater"], default="two-sided", help=about)
+    level = _number(float, lambda alpha: 0 < alpha < 1, "a number between 0 and 1, such as 0.05")
+    add("--alpha", metavar="A", type=level, default=0.05, help="the level (default: 0.05)")
+    about = "give the model's own p-values, which are valid only if it fits"
+    add("--no-calibrate", dest="calibrate", action="store_false", help=about)
+    _add_seed(group)
+
+
+def _add_output(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("output").add_argument
+    add("--out", metavar="CSV", help="write basket, size, statistic, pvalue and reject")
+    add("--plot", metavar="PNG", help="draw the totals and the fit (.png, .pdf or .svg)")
+    add("--save-model", metavar="M", help="fit a model to all the baskets, and save it")
+    about = "how many of the most surprising baskets to print (default: 10)"
+    add("--top", metavar="N", type=_NATURAL, default=10, help=about)
+
+
+def _add_seed(parser: Any) -> None:
+    about = "the seed of everything random (default: 0)"
+    parser.add_argument("--seed", metavar="N", type=_NATURAL, default=0, help=about)
+
+
+def _conflict(options: argparse.Namespace) -> str | None:
+    columns = (options.basket, options.item, options.value, options.quantity)
+    if None in columns[:2] and any(name is not None for name in columns):
+        return "order lines need both --basket and --item"
+    if options.model is not None and (options.rank, options.save_model) != (None, None):
+        return "--rank and --save-model are for fitting a model, so leave them out with --model"
+    if options.given == "size" and options.value is None:
+        return (
+            "nothing to test: without --value a basket's total is its size, which --given size "
+            "fixes; name the prices, or leave --given out to test the sizes"
+        )
+    return None
+
+
+def _number(kind: type, allowed: Callable[[Any], bool], wanted: str) -> Callable[[str], Any]:
+    def convert(text: str) -> Any:
+        try:
+            if allowed(number := kind(text)):
+                return number
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(f"must be {wanted}, not {text!r}")
+
+    return convert
+
+
+_NATURAL = _number(int, lambda n: n >= 0, "a whole number, 0 or more")
+
+
+def _separator(text: str) -> str:
+    return "\t" if text in ("\\t", "tab") else text
