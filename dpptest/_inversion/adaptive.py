@@ -35,6 +35,8 @@ class Goal:
     work: float
     acceptable: float
     limit: float
+    #: An error of interpolation that is fine even if the target is finer.
+    resolution: float = 0.0
 
     def allowance(self, error: float) -> float:
         """Return the operations that may be spent, in all, on a law with this error."""
@@ -45,14 +47,20 @@ class Inversion:
     """A series that is extended until a goal is met, or more nodes would not help."""
 
     def __init__(self, series: Series, suspects: Suspects) -> None:
+        if series.frame.lattice is not None:
+            # The transform is periodic, and the guide is known only at the nodes.
+            nodes = np.round(suspects.frequencies / series.spacing)
+            kept = nodes <= series.frame.count / 2 + 1
+            nodes = np.minimum(nodes[kept], series.frame.count // 2)
+            suspects = Suspects(series.spacing * nodes, suspects.depths[kept], suspects.variance)
         self.series, self.suspects = series, suspects
         self._probes = np.full(len(suspects.frequencies), np.nan, dtype=complex)
         self._left = self._probes.copy()
         self.error = np.inf
 
-    def peel(self, atoms: Table) -> None:
-        """Take these atoms out of the series and the probes."""
-        self.series.peel(atoms)
+    def peel(self, atoms: Table | None, guide: np.ndarray | None = None) -> None:
+        """Take these atoms, or this guide, out of the series and the probes."""
+        self.series.peel(atoms, guide)
         self._left[:] = np.nan
 
     def refine(self, goal: Goal, most_nodes: int = MOST_POINTS // 8) -> None:
@@ -71,7 +79,7 @@ class Inversion:
             count += 1 << (count.bit_length() - 2)
             floor = series.frame.outside + series.transform.noise * (2 + np.log(len(series)))
             self.error = band = _BAND_FACTOR * series.band() + floor
-            enough = max(goal.target * 0.75, 2 * floor)
+            enough = max(goal.target * 0.7, 2 * floor)
             if band > enough and count <= min(affordable(band), 4 * _FIRST_NODES):
                 continue
             ripples = self._ripples(max(goal.target / 8, band / 4), goal)
@@ -86,8 +94,9 @@ class Inversion:
         self, support: tuple[float, float], rounding: Rounding, target: float
     ) -> tuple[Table, float]:
         """Return the law, and the evidence that the transform is not that of a probability."""
-        table, defect = self.series.table(support, rounding, max(target, self.error) / 5)
-        error = min(1.0, max(self.error, defect))
+        resolution, noise = max(target, self.error) / 4, self.error / 50
+        table, defect = self.series.table(support, rounding, resolution, noise)
+        error = min(1.0, max(self.error, defect) + noise)
         table = replace(table, error=table.error + error, tail_error=error, exact=False)
         return table, max(defect - 10 * self.error, self.series.excess)
 
@@ -95,8 +104,6 @@ class Inversion:
         """Return what each suspect beyond the nodes adds to the error, probing those that matter."""
         series, frequencies, depths = self.series, self.suspects.frequencies, self.suspects.depths
         beyond = frequencies > len(series) * series.spacing
-        if series.frame.lattice is not None:
-            beyond &= frequencies <= 1.001 * np.pi / series.frame.lattice.step
         if not beyond.any():
             return np.zeros(len(beyond))
         weights = (
@@ -120,7 +127,14 @@ class Inversion:
             self._probes[chosen] = np.exp(series.transform(1j * frequencies[chosen]))
 
     def _heights(self) -> np.ndarray:
-        """Return |φ| at the probes, less the peeled atoms; NaN where there is no probe."""
+        """Return |φ| at the probes, less the known part; NaN where there is no probe."""
+        series = self.series
+        if series.guide is not None:
+            frequencies = self.suspects.frequencies
+            guide = series.guide[np.round(frequencies / series.spacing).astype(np.intp)]
+            left = np.abs(self._probes * np.exp(-1j * frequencies * series.frame.start) - guide)
+            # Two peaks may agree at the top and differ on the flanks, as those at 0 do.
+            return left + np.abs(self._probes) * np.abs(series.coefficients).max()
         atoms, origin = self.series.atoms, self.series.transform.origin
         for at in np.flatnonzero(np.isnan(self._left) & ~np.isnan(self._probes)):
             self._left[at] = self._probes[at]

@@ -56,11 +56,16 @@ class Frame:
 
 
 class Series:
-    """The coefficients found so far, less those of any atoms that are known exactly."""
+    """The coefficients found so far, less those of a part that is known in full.
+
+    That part is some ``atoms`` of the law or, on a lattice, a ``guide``: the coefficients, from
+    the zeroth to the last, of a law that resembles it.
+    """
 
     def __init__(self, transform: Transform, frame: Frame) -> None:
         self.transform, self.frame = transform, frame
         self.atoms: Table | None = None
+        self.guide: np.ndarray | None = None
         self._whole = self.coefficients = np.empty(0, dtype=complex)
 
     def __len__(self) -> int:
@@ -91,20 +96,20 @@ class Series:
             z = 1j * self.spacing * np.arange(len(self) + 1, count + 1)
             new = np.exp(self.transform(z) - z * self.frame.start)
             self._whole = np.concatenate([self._whole, new])
-            self.peel(self.atoms)
+            self.peel(self.atoms, self.guide)
 
-    def peel(self, atoms: Table | None) -> None:
-        """Take these atoms out of the series."""
-        self.atoms, self.coefficients = atoms, self._whole
-        if atoms is not None:
+    def peel(self, atoms: Table | None, guide: np.ndarray | None = None) -> None:
+        """Take these atoms, or this guide, out of the series."""
+        self.atoms, self.guide, self.coefficients = atoms, guide, self._whole
+        if guide is not None:
+            self.coefficients = self._whole - guide[1 : len(self) + 1]
+        elif atoms is not None:
             places = (atoms.knots - self.transform.origin - self.frame.start) / self.frame.period
             self.coefficients = self._whole - atom_coefficients(places, atoms.atoms, len(self))
 
     def waves(self, weights: np.ndarray, size: int) -> np.ndarray:
         """Return ``Re Σ weights_k ψ_k exp(−2πikx)`` at ``x = 0, 1/size, ..., 1``."""
-        terms = np.concatenate([[0.0], (weights * self.coefficients[: len(weights)]).conj()])
-        sums = scipy.fft.irfft(terms * (size / 2), size)
-        return np.append(sums, sums[0])
+        return _waves(weights * self.coefficients[: len(weights)], size)
 
     def integrated(self, weights: np.ndarray, size: int) -> np.ndarray:
         """Return the weighted terms of F, without its linear part, on the same grid."""
@@ -118,13 +123,17 @@ class Series:
 
     def peak_density(self) -> float:
         """Return the largest density of the series' own part, as a probability law."""
-        peak = self.mass + 2 * self.waves(self._taper(), 4 * len(self)).max()
+        own = self.coefficients if self.guide is None else self._whole
+        peak = self.mass + 2 * _waves(self._taper() * own, 4 * len(self)).max()
         return float(peak / max(self.mass, peak / len(self), 1e-300)) / self.frame.period
 
     def table(
-        self, support: tuple[float, float], rounding: Rounding, resolution: float
+        self, support: tuple[float, float], rounding: Rounding, resolution: float, noise: float
     ) -> tuple[Table, float]:
-        """Return the law, interpolated to ``resolution``, and how far F was from being monotone."""
+        """Return the law, interpolated to ``resolution``, and how far F was from being monotone.
+
+        The last ``noise`` of mass at each end, and any outside the support, goes to the end cells.
+        """
         frame, origin, weights = self.frame, self.transform.origin, self._taper()
         size = frame.count
         if frame.lattice is None:
@@ -132,14 +141,17 @@ class Series:
             size = max(np.sqrt(bend / resolution), 8 * len(self), _FEWEST_CELLS)
             size = min(1 << int(np.ceil(np.log2(size))), MOST_POINTS)
         x = np.arange(size + 1) / size
-        raw = self.mass * x + self.integrated(weights * self._on_lattice(), size)
+        raw = self._known_part(x) + self.integrated(weights * self._on_lattice(), size)
         rising = (np.maximum.accumulate(raw) + np.minimum.accumulate(raw[::-1])[::-1]) / 2
         rising = rising.clip(0.0, self.mass)
         defect = float(np.abs(rising - raw).max())
         edges = origin + frame.start + frame.period * x
-        # The cells that reach into the support take what ringing left outside it.
-        first = int(np.clip(np.searchsorted(edges, support[0], side="right") - 1, 0, size - 1))
-        last = int(np.clip(np.searchsorted(edges, support[1]), first + 1, size))
+        first, last = (
+            np.searchsorted(edges, support[0], "right"),
+            np.searchsorted(edges, support[1]),
+        )
+        first = np.clip(max(first, np.searchsorted(rising, noise)) - 1, 0, size - 1)
+        last = np.clip(min(last, np.searchsorted(rising, self.mass - noise)), first + 1, size)
         masses = np.diff(np.concatenate([[0.0], rising[first + 1 : last], [self.mass]]))
         if frame.lattice is not None:
             table = frame.lattice.table(origin, frame.first + first, masses, rounding)
@@ -147,6 +159,14 @@ class Series:
             table = Table.of_cells(edges[first : last + 1].clip(*support), masses)
             table = replace(table, error=0.14 * float(np.abs(np.diff(raw, 2)).max()))
         return (table if self.atoms is None else mixture([1, 1], [table, self.atoms])), defect
+
+    def _known_part(self, x: np.ndarray) -> np.ndarray:
+        if self.guide is None:
+            return self.mass * x
+        # The lattice points are half a cell into the period.
+        shift = np.exp(1j * np.pi / self.frame.count * np.arange(len(self.guide)))
+        masses = scipy.fft.irfft(self.guide.conj() * shift, self.frame.count)
+        return np.concatenate([[0.0], np.cumsum(masses)])
 
     def _taper(self) -> np.ndarray:
         """Weights that fall smoothly over the top octave, which keeps ringing local."""
@@ -156,6 +176,11 @@ class Series:
     def _on_lattice(self) -> np.ndarray | float:
         count = self.frame.count
         return 1 / np.sinc(np.arange(1, len(self) + 1) / count) if count else 1.0
+
+
+def _waves(terms: np.ndarray, size: int) -> np.ndarray:
+    sums = scipy.fft.irfft(np.concatenate([[0.0], terms.conj() * (size / 2)]), size)
+    return np.append(sums, sums[0])
 
 
 def atom_coefficients(places: np.ndarray, masses: np.ndarray, count: int) -> np.ndarray:

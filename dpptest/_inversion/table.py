@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -70,13 +71,14 @@ class Table:
             self, knots=-self.knots[::-1], masses=self.masses[::-1], radius=self.radius[::-1]
         )
 
-    @cached_property
-    def _starts(self) -> np.ndarray:
-        return self.knots - self.radius
+    def _knot_before(self, t: np.ndarray) -> np.ndarray:
+        """Return the last knot that is below t or ties with it, or −1."""
+        after = np.minimum(np.searchsorted(self.knots, t), len(self.knots) - 1)
+        return after - (t < self.knots[after] - self.radius[after])
 
     def locate(self, t: np.ndarray, inclusive: bool) -> tuple[np.ndarray, np.ndarray]:
         """Return where t falls in `cumulative`: an index, and the fraction towards the next."""
-        j = np.searchsorted(self._starts, t, side="right") - 1
+        j = self._knot_before(t)
         knot = self.knots[j]
         past = t > knot + self.radius[j]
         gap = self.knots[np.minimum(j + 1, len(self.knots) - 1)] - knot
@@ -92,7 +94,7 @@ class Table:
 
     def atom_at(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the knot that each t ties with (else t itself), and the atom there (else 0)."""
-        j = np.searchsorted(self._starts, t, side="right") - 1
+        j = self._knot_before(t)
         tied = (j >= 0) & (t <= self.knots[j] + self.radius[j])
         return np.where(tied, self.knots[j], t), np.where(tied, self.atoms[j], 0.0)
 
@@ -104,6 +106,15 @@ class Table:
         start, end = self.knots[index // 2], self.knots[(index + 1) // 2]
         fraction = np.divide(q - low, high - low, out=np.zeros(q.shape), where=high > low)
         return np.clip(start + fraction * (end - start), start, end)
+
+    def head(self, count: int) -> "Table":
+        """Return a copy of the table up to its first ``count`` knots."""
+        knots, masses, radius = (
+            self.knots[:count],
+            self.masses[: 2 * count - 1],
+            self.radius[:count],
+        )
+        return replace(self, knots=knots.copy(), masses=masses.copy(), radius=radius.copy())
 
     def deviation(self) -> float:
         """Return the standard deviation."""
@@ -121,6 +132,16 @@ def mixture(weights: Sequence[float], tables: Sequence[Table]) -> Table:
     """Return the weighted sum of some measures."""
     if len(tables) == 1 and weights[0] == 1:
         return tables[0]
+    error, tail_error = np.array(weights) @ [(table.error, table.tail_error) for table in tables]
+    exact = all(table.exact for table in tables)
+    pairs = sorted(zip(weights, tables, strict=True), key=lambda pair: pair[1].knots[0])
+    if all(
+        a.knots[-1] + 4 * (a.radius[-1] + b.radius[0]) < b.knots[0]
+        for (_, a), (_, b) in pairwise(pairs)
+    ):
+        parts = ((t.knots, np.append(w * t.masses, 0.0), t.radius) for w, t in pairs)
+        knots, masses, radius = map(np.concatenate, zip(*parts, strict=True))
+        return Table(knots, masses[:-1], radius, error, tail_error, exact)
     points = np.concatenate([table.knots for table in tables])
     order = np.argsort(points, kind="stable")
     radius = np.concatenate([table.radius for table in tables])[order]
@@ -134,8 +155,7 @@ def mixture(weights: Sequence[float], tables: Sequence[Table]) -> Table:
             at_knots = np.interp(knots, table.knots, spread)
             at_knots[0], at_knots[-1] = 0.0, spread[-1]
             masses[1::2] += weight * np.diff(at_knots).clip(0)
-    error, tail_error = np.array(weights) @ [(table.error, table.tail_error) for table in tables]
-    return Table(knots, masses, radius, error, tail_error, all(table.exact for table in tables))
+    return Table(knots, masses, radius, error, tail_error, exact)
 
 
 def _merge_ties(points: np.ndarray, radius: np.ndarray) -> tuple[np.ndarray, ...]:

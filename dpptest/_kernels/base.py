@@ -147,8 +147,11 @@ class Kernel(ABC):
     def eigenvalues(self) -> np.ndarray:
         """The eigenvalues of K that its form does not make 0."""
         solver = np.linalg.eigvalsh if self.hermitian else np.linalg.eigvals
-        stacks = self.gram(np.ones((1, self.n_items)))
-        return np.concatenate([np.empty(0), *(solver(stack).ravel() for stack in stacks)])
+        return np.concatenate([np.empty(0), *(solver(stack).ravel() for stack in self.total())])
+
+    def total(self) -> Stacks:
+        """Return the `gram` of unit weights: I − B, without the cancellation."""
+        return self.gram(np.ones((1, self.n_items)))
 
     def log_prob(self, subsets: np.ndarray) -> np.ndarray:
         """Return complex log-probabilities of the rows of an (m, k) index array."""

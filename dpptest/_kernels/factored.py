@@ -29,7 +29,7 @@ from dpptest._kernels.streamed import Streamed
 from dpptest._parallel import slices
 
 #: Minors lose this condition number, at worst, to the set that they are anchored on.
-_WORST_ANCHOR = 1e5
+_WORST_ANCHOR = 1e6
 
 #: Rows below this relative length in some direction add no size that can be conditioned on.
 _RANK_TOLERANCE = 1e-11
@@ -41,8 +41,8 @@ _STREAMED_OFFERS = 2**14
 class Factored(Kernel):
     """``K = U Vᴴ`` with U and V of shape (N, D).
 
-    The complement B is held as at most D *hidden* rows, which extend U and V to the factors of a
-    projection: X is what can be seen of a DPP of exactly D points. With h hidden rows, the
+    The complement B is held as a few *hidden* rows, which extend U and V to the factors of a
+    projection: X is what can be seen of a DPP of exactly D points. With h < D hidden rows, the
     eigenvalue 1 occurs D − h times, exactly and whatever rounding does later.
     """
 
@@ -58,6 +58,9 @@ class Factored(Kernel):
 
     def gram(self, weights: np.ndarray) -> Stacks:
         return [self.factors.gram(weights)[:, None]]
+
+    def total(self) -> Stacks:
+        return [self.factors.total()[None, None]]
 
     def diagonal(self, core: Stacks | None = None) -> np.ndarray:
         return self.factors.diagonal(None if core is None else core[0][0])
@@ -140,7 +143,7 @@ class Factored(Kernel):
         if not d - self.hidden.shape[0] <= k <= d:
             return None
         bordered, log_lengths, lengths = self._bordered(reference[None])
-        if d and not (lengths.all() and np.linalg.cond(bordered[0]) < _WORST_ANCHOR):
+        if d and not (lengths.all() and np.linalg.cond(bordered[0], 1) < _WORST_ANCHOR):
             return None
         places = np.full(self.n_items, -1)
         places[reference] = np.arange(k)
@@ -163,11 +166,11 @@ class Factored(Kernel):
 
     def greedy(self, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         # X is independent among the rows of U, and spans the directions that no hidden row does.
-        certain = adjoint(np.linalg.svd(self.hidden.u)[2][self.hidden.shape[0] :])
+        certain = self._certain_directions
         may, must = np.zeros((2, self.n_items), dtype=bool)
         allowed, needed = GreedyBasis(self.rank), GreedyBasis(certain.shape[1])
         order = order[self.inclusion[order] > 0]
-        for at in slices(len(order), _STREAMED_OFFERS if self.streamed else 2 * self.rank + 64):
+        for at in slices(len(order), _STREAMED_OFFERS if self.streamed else self.rank + 32):
             if allowed.complete and needed.complete:
                 break
             if self.streamed and at.start:
@@ -187,6 +190,13 @@ class Factored(Kernel):
             sides = [self.factors.u] if self.hermitian else [self.factors.u, self.factors.v]
             most = min(int(row_rank(side, _RANK_TOLERANCE)) for side in sides)
         return least, max(least, most)
+
+    @cached_property
+    def _certain_directions(self) -> np.ndarray:
+        """A basis of the null space of the hidden rows of U."""
+        if (count := self.hidden.shape[0]) >= self.rank:
+            return np.empty((self.rank, 0))
+        return np.linalg.qr(adjoint(self.hidden.u), mode="complete")[0][:, count:]
 
     def _null_spaces(self, items: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """Return bases of the null spaces of the items' rows in U and V, and log P(items ⊆ X)."""
@@ -222,14 +232,16 @@ class Factored(Kernel):
         columns: np.ndarray,
     ) -> np.ndarray:
         """Border the reference's matrix again: by an item's rows to add it, a unit to drop it."""
-        items, where = np.unique(np.concatenate([rows, columns], axis=1), return_inverse=True)
-        where = where.reshape(len(rows), -1)
-        own, inside = self.factors.take(items), places[items] >= 0
-        u, v = np.zeros((2, len(items), len(inverse)), inverse.dtype)
-        for side, entries in ((u, own.u), (v, own.v)):
-            side[~inside, : self.rank] = entries[~inside]
+        used = np.zeros(self.n_items, dtype=bool)
+        used[rows] = used[columns] = True
+        items, renumbered = np.flatnonzero(used), np.cumsum(used) - 1
+        own, inside = self.factors.take(items), np.flatnonzero(places[items] >= 0)
+        u, v = (np.pad(side, [(0, 0), (0, len(lengths))]) for side in (own.u, own.v))
+        for side in (u, v):
+            side[inside] = 0.0
             side[inside, self.rank + places[items[inside]]] = 1 / lengths[places[items[inside]]]
-        u, i, j = u @ inverse, where[:, : rows.shape[1]], where[:, rows.shape[1] :]
-        if len(rows) > 1 and len(items) ** 2 <= 16 * rows.size * columns.shape[1]:
+        u, i, j = u @ inverse, renumbered[rows], renumbered[columns]
+        # One product for all pairs of items is far quicker than many thin ones, if it is small.
+        if len(rows) > 1 and len(items) ** 2 <= 64 * rows.size * columns.shape[1]:
             return (u @ adjoint(v))[i[:, :, None], j[:, None, :]]
         return u[i] @ adjoint(v[j])

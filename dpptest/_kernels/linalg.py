@@ -36,6 +36,10 @@ def log_det(matrices: np.ndarray) -> np.ndarray:
 
 def unit_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the rows scaled to length 1 (zero rows stay zero), and their lengths."""
+    with np.errstate(over="ignore"):
+        lengths = np.sqrt(np.einsum("...i,...i->...", rows, rows.conj()).real)
+    if lengths.size and lengths.min() > 1e-140 and lengths.max() < 1e140:
+        return rows / lengths[..., None], lengths
     largest = np.abs(rows).max(axis=-1, keepdims=True, initial=0.0)
     scaled = rows / np.where(largest > 0, largest, 1.0)
     lengths = np.linalg.norm(scaled, axis=-1, keepdims=True)
@@ -44,6 +48,12 @@ def unit_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def row_rank(rows: np.ndarray, tolerance: float) -> np.ndarray:
     """Return the rank of each matrix, whatever the lengths of its rows."""
+    count, width = rows.shape[-2:]
+    if rows.ndim == 2 and count > 4 * width > 0:
+        # Nearly always a few of the rows plainly have full rank, and then so have they all.
+        some = unit_rows(rows[:: count // (2 * width)])[0]
+        if np.linalg.eigvalsh(adjoint(some) @ some)[0] > 1e-10 * len(some):
+            return np.array(width)
     return (np.linalg.svd(unit_rows(rows)[0], compute_uv=False) > tolerance).sum(axis=-1)
 
 
@@ -64,9 +74,11 @@ class GreedyBasis:
         kept = np.zeros(len(rows), dtype=bool)
         if not len(self._basis):
             # Nearly always the leading rows are plainly independent, and one QR shows it.
-            q, r = np.linalg.qr(adjoint(rows[: self._basis.shape[1]]))
-            count = int(np.argmin(np.append(np.abs(np.diagonal(r)) > 1e-4, False)))
-            self._basis, kept[:count] = adjoint(q[:, :count]), True
+            leading = adjoint(rows[: self._basis.shape[1]])
+            pivots = np.abs(np.diagonal(np.asarray(np.linalg.qr(leading, mode="r"))))
+            count = int(np.argmin(np.append(pivots > 1e-6, False)))
+            whole, kept[:count] = count == len(leading), True
+            self._basis = np.eye(count) if whole else adjoint(np.linalg.qr(leading[:, :count])[0])
         if self.complete:
             return kept
         open_ = np.linalg.norm(self._residual(rows), axis=1) > _DEPENDENT

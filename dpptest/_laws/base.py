@@ -25,9 +25,19 @@ class Law:
         return float(min(self.table.error, 1.0))
 
     @property
+    def error_ceiling(self) -> float:
+        """A number no less than `error`, for callers that would not start new work to know it."""
+        return self.error
+
+    @property
     def spread(self) -> float:
         """The interquartile range, to rounding."""
         return float(np.ptp(self.table.quantile(np.array([0.25, 0.75]))))
+
+    @property
+    def drawn_from(self) -> Table:
+        """The table that random values come from."""
+        return self.table
 
     def oriented(self, sign: int) -> Table:
         return self.table if sign > 0 else self.table.mirrored

@@ -3,7 +3,8 @@
 import numpy as np
 
 from dpptest._inversion.vaaler import enclosure
-from dpptest._laws.inverted import InvertedLaw, Piece
+from dpptest._laws.inverted import InvertedLaw
+from dpptest._laws.piece import Piece
 from dpptest._laws.solve import Setting
 
 #: The floating-point operations, and the nodes, that one piece's bounds may take.
@@ -15,19 +16,17 @@ _STALLED = 0.9
 
 def cdf_bounds(law: InvertedLaw, t: np.ndarray, width: float) -> np.ndarray:
     """Return lower and upper bounds (2, n) on P(Y ≤ t), ``width`` apart if that is in reach."""
-    weights = np.exp([piece.log_weight for piece in law.pieces]).clip(1e-300)
+    weights = np.array([piece.weight for piece in law.pieces]).clip(1e-300)
     # The nodes of a piece go as one over its width, so these widths are the cheapest that add up.
     widths = 0.98 * width / (np.sqrt(weights) * np.sqrt(weights).sum())
     parts = (_piece_bounds(piece, t, own) for piece, own in zip(law.pieces, widths, strict=True))
-    return sum(weight * part for weight, part in zip(weights, parts, strict=True)).clip(0.0, 1.0)
+    return np.tensordot(weights, list(parts), axes=1).clip(0.0, 1.0)
 
 
 def _piece_bounds(piece: Piece, t: np.ndarray, width: float) -> np.ndarray:
-    solution = piece.solution
-    low, high = solution.support
-    radius = 2 * solution.rounding.radius(np.array(solution.support))
-    bounds = np.array([t > high + radius[1], t >= low - radius[0]], dtype=float)
-    if (open_ := bounds[0] < bounds[1]).any() and (solution.table.exact or width < 1):
+    under, over = piece.beyond(t, 1)
+    bounds = np.array([over, ~under], dtype=float)
+    if (open_ := ~(under | over)).any() and (width < 1 or piece.solution.table.exact):
         bounds[:, open_] = _inner_bounds(piece, t[open_], width)
     return bounds.clip(0.0, 1.0)
 

@@ -1,15 +1,16 @@
 """The default law: pieces solved on their own scales, with tails from their ladders."""
 
-from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from dpptest._errors import InvalidKernelError
 from dpptest._inversion.adaptive import Goal
-from dpptest._inversion.table import mixture
+from dpptest._inversion.table import Table, mixture
 from dpptest._laws.base import Law
-from dpptest._laws.ladder import Ladder, trusted_from
-from dpptest._laws.solve import Solution, solve
+from dpptest._laws.ladder import trusted_from
+from dpptest._laws.piece import Piece
+from dpptest._laws.solve import Solution
 from dpptest._laws.split import pieces
 from dpptest._model.process import INVALID_PROBABILITY
 from dpptest._transform.total import Total
@@ -23,17 +24,13 @@ _FINE = 1e-9
 #: A light piece is still solved this well, since it is the whole of some tail.
 _COARSEST = 1e-3
 
+#: Merging tables keeps absolute accuracy only, so below this the pieces are summed afresh.
+_MIXED_FLOOR = 1e-7
+
+#: Pieces far out in a tail are solved only on demand, if they weigh less than this together.
+_REMOTE = 2.5e-4
+
 _ROUTES = ("listing", "counts", "lattice", "series")
-
-
-@dataclass(frozen=True)
-class Piece:
-    """One part of the mixture."""
-
-    log_weight: float
-    total: Total
-    solution: Solution
-    goal: Goal
 
 
 class InvertedLaw(Law):
@@ -44,48 +41,50 @@ class InvertedLaw(Law):
     """
 
     def __init__(self, total: Total, goal: Goal, extra: float = 0.0, dyadic: bool = False) -> None:
-        self.extra, self.dyadic, self.goal = extra, dyadic, goal
-        self.pieces: list[Piece] = []
-        self._ladders: dict[int, list[Ladder]] = {}
         parts = pieces(total)
-        for log_weight, part in parts:
-            own = self._goal_for(np.exp(log_weight), len(parts))
-            solution = solve(part, own, extra, dyadic)
-            negative = np.exp(log_weight) * solution.defect
-            if negative > INVALID_PROBABILITY and not part.process.kernel.hermitian:
-                raise InvalidKernelError(
-                    "the kernel defines no DPP: its transform is that of a law with negative "
-                    f"probabilities, of about {negative:.2g}"
-                )
-            self.pieces.append(Piece(log_weight, part, solution, own))
-        solutions = [piece.solution for piece in self.pieces]
-        table = mixture([np.exp(w) for w, _ in parts], [s.table for s in solutions])
-        ends = [end for solution in solutions for end in solution.support]
-        low, high = table.atom_at(np.array([min(ends), max(ends)]))[0]
+        self.pieces = [
+            Piece(log_weight, part, _share(goal, log_weight, len(parts)), extra, dyadic)
+            for log_weight, part in parts
+        ]
+        self._unsolved = 0.0
+        tables: list[Table] = []
+        solutions, error = [], 0.0
+        waiting = np.cumsum([piece.weight for piece in self.pieces][::-1])[::-1]
+        for piece, rest in zip(self.pieces, waiting, strict=True):
+            # A light piece waits if it lies far out in a tail, or is lost in the others' error.
+            remote = bool(tables) and all(piece.is_apart(s.table) for s in solutions)
+            if rest < min(_REMOTE, goal.acceptable / 4) if remote else rest < error / 4:
+                tables.append(piece.stand_in(error=float(not remote)))
+                self._unsolved += piece.weight
+            else:
+                solutions.append(_checked(piece))
+                tables.append(piece.solution.table)
+                error += piece.weight * tables[-1].error
+        table = mixture([piece.weight for piece in self.pieces], tables)
+        ends = [solutions[0].support] if len(parts) == 1 else [p.support for p in self.pieces]
+        low, high = table.atom_at(np.array([np.min(ends), np.max(ends)]))[0]
         name = max((solution.route for solution in solutions), key=_ROUTES.index)
         super().__init__(name, table, (float(low), float(high)))
         #: Below this probability the tails come from the ladders.
-        self.floor = trusted_from(table, 4)
-        if len(parts) > 1:
-            self.floor = max(self.floor, 1e-7)
+        self.floor = max(
+            trusted_from(table, 4), _MIXED_FLOOR * (len(parts) > 1), 2 * self._unsolved
+        )
+        #: Whether probabilities that near 1 come from the ladders too.
+        self._fine_near_one = table.tail_error > _FINE or self._unsolved > 0
 
-    def _goal_for(self, weight: float, count: int) -> Goal:
-        """Share the goal out, so that the weighted errors add up to it."""
-        goal = self.goal
-        if count == 1:
-            return goal
-        share = 0.5 * max(1.0, 1 / (count * max(weight, 1e-300)))
-        target, work = min(goal.target * share, _COARSEST), goal.work * max(weight, 1 / 32)
-        return replace(goal, target=target, work=work, acceptable=goal.acceptable * share)
+    @property
+    def error(self) -> float:
+        return max(super().error, min(self.drawn_from.error, 1.0))
 
-    def ladders(self, sign: int) -> list[Ladder]:
-        """Return each piece's ladder for the lower tail of ``sign · Y``."""
-        if sign not in self._ladders:
-            self._ladders[sign] = [
-                Ladder(piece.total, piece.solution, sign, piece.goal, self.extra, self.dyadic)
-                for piece in self.pieces
-            ]
-        return self._ladders[sign]
+    @property
+    def error_ceiling(self) -> float:
+        return super().error + self._unsolved
+
+    @cached_property
+    def drawn_from(self) -> Table:
+        if not self._unsolved:
+            return self.table
+        return mixture(*zip(*((p.weight, p.solution.table) for p in self.pieces), strict=True))
 
     def below(
         self,
@@ -102,7 +101,7 @@ class InvertedLaw(Law):
             logs = self._log_tail(u[far], sign, inclusive, np.log(levels.clip(5e-324)))
             tails = np.exp(logs).clip(5e-324, self.floor)
             chances[far] = np.where(np.isinf(logs), 0.0, tails)
-        if self.table.tail_error > _FINE and near_one.any():
+        if self._fine_near_one and near_one.any():
             tails = np.exp(self._log_tail(-u[near_one], -sign, not inclusive, -_UNSEEN))
             chances[near_one] = 1 - np.minimum(tails, self.floor)
         return chances
@@ -126,16 +125,17 @@ class InvertedLaw(Law):
 
     def snapped(self, u: np.ndarray, sign: int) -> np.ndarray:
         result, atoms = self.oriented(sign).atom_at(u)
-        for side, ladders in list(self._ladders.items()):
-            for rung in (rung for ladder in ladders for rung in ladder.rungs[1:]):
-                knots, found = rung.table.atom_at(side * sign * u)
-                result = np.where((atoms == 0) & (found > 0), side * sign * knots, result)
-                atoms = np.maximum(atoms, found)
+        for piece in self.pieces:
+            for side, ladder in list(piece.ladders.items()):
+                for rung in ladder.rungs:
+                    knots, found = rung.table.atom_at(side * sign * u)
+                    result = np.where((atoms == 0) & (found > 0), side * sign * knots, result)
+                    atoms = np.maximum(atoms, found)
         return np.clip(result, *np.sort(sign * np.array(self.support)))
 
     def quantile(self, q: np.ndarray, sign: int, strict: bool) -> np.ndarray:
         result = super().quantile(q, sign, strict)
-        tilted = (q <= self.floor) | ((q >= 1 - self.floor) & (self.table.tail_error > _FINE))
+        tilted = (q <= self.floor) | ((q >= 1 - self.floor) & self._fine_near_one)
         if tilted.any():
             levels, where = np.unique(q[tilted], return_inverse=True)
             compare = np.greater if strict else np.greater_equal
@@ -162,14 +162,37 @@ class InvertedLaw(Law):
         self, u: np.ndarray, sign: int, inclusive: bool, exact_above: np.ndarray | float
     ) -> np.ndarray:
         """Return log P(U ≤ u); results below ``exact_above`` need only stay below it."""
-        pairs = list(zip(self.pieces, self.ladders(sign), strict=True))
         negligible = np.broadcast_to(exact_above - 1e-6, u.shape)
-        if len(pairs) > 1:
-            known = [piece.log_weight + ladder.log_known(u, inclusive) for piece, ladder in pairs]
+        if len(self.pieces) > 1:
+            known = [piece.log_below(u, sign, inclusive, None) for piece in self.pieces]
             negligible = np.maximum(negligible, np.max(known, axis=0)) - _UNSEEN
         result = np.full(u.shape, -np.inf)
-        for piece, ladder in pairs:
-            logs = ladder.log_below(u, inclusive, negligible - piece.log_weight)
-            result = np.logaddexp(result, piece.log_weight + logs)
+        for piece in self.pieces:
+            result = np.logaddexp(result, piece.log_below(u, sign, inclusive, negligible))
             negligible = np.maximum(negligible, result - _UNSEEN)
         return result
+
+
+def _share(goal: Goal, log_weight: float, count: int) -> Goal:
+    """Return a piece's goal, such that the weighted errors add up to the whole one."""
+    if count == 1:
+        return goal
+    weight = max(float(np.exp(log_weight)), 1e-300)
+    share = 0.5 * max(1.0, 1 / (count * weight))
+    return Goal(
+        target=min(goal.target * share, _COARSEST),
+        work=goal.work * max(weight, 1 / 32),
+        acceptable=goal.acceptable * share,
+        limit=goal.limit * max(weight, 1 / count),
+    )
+
+
+def _checked(piece: Piece) -> Solution:
+    """Return the piece's solution, unless it proves the kernel invalid."""
+    negative = piece.weight * piece.solution.defect
+    if negative > INVALID_PROBABILITY and not piece.total.process.kernel.hermitian:
+        raise InvalidKernelError(
+            "the kernel defines no DPP: its transform is that of a law with negative "
+            f"probabilities, of about {negative:.2g}"
+        )
+    return piece.solution

@@ -10,7 +10,7 @@ else, so no answer depends on what was asked earlier.
 """
 
 import threading
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -39,48 +39,48 @@ def trusted_from(table: Table, digits: int) -> float:
     error = table.tail_error
     if table.exact:
         return float(np.clip(1e8 * error, _UNDERFLOW, 1e-3))
-    return min(10.0**digits * error, max(1e-3, 20 * error), 0.05)
+    return min(10.0**digits * error, max(1e-3, 4 * error), 0.05)
 
 
-@dataclass(frozen=True, eq=False)
 class Rung:
-    """The law of U tilted by ``tau``, where ``log_mass`` is K(τ)."""
+    """The law of U tilted by ``tau``, where ``log_mass`` is K(τ), kept up to a log-probability."""
 
-    table: Table
-    tau: float
-    log_mass: float
-    trusted: float
-
-    @cached_property
-    def logs(self) -> np.ndarray:
-        """The untilted counterpart of the table's cumulative masses, in log scale."""
-        with np.errstate(divide="ignore"):
-            terms = np.log(self.table.masses) + (self.tau * self.table.centres() + self.log_mass)
-        sums = np.logaddexp.accumulate(terms)
-        return np.concatenate([[-np.inf], sums, sums[-1:]])
-
-    @cached_property
-    def frontier(self) -> tuple[float, float]:
-        """The lowest point that this rung is trusted at, and the log-probability up to it."""
-        places, logs = np.repeat(self.table.knots, 2)[1:], self.logs[1:-1]
-        shares = logs - self.log_mass - self.tau * places
+    def __init__(self, table: Table, tau: float, log_mass: float, ceiling: float) -> None:
+        self.tau, self.deviation = tau, table.deviation()
+        self.trusted = trusted_from(table, 6 if tau else 4)
+        #: The error line's value at u = 0.
+        self.log_error = float(np.log(2 * max(table.tail_error, _UNDERFLOW))) + log_mass
+        exponents = tau * table.centres()
+        logs = log_mass + _log_cumsum(table.masses, exponents)
+        shares = logs - log_mass - exponents
         first = int(np.argmax(shares >= min(np.log(self.trusted), shares.max() - 1)))
-        return float(places[first]), float(logs[first])
-
-    @property
-    def log_error(self) -> float:
-        """The error line's value at u = 0."""
-        return float(np.log(2 * max(self.table.tail_error, _UNDERFLOW))) + self.log_mass
+        #: The lowest point that this rung is trusted at, and the log-probability up to it.
+        self.frontier = float(table.knots[(first + 1) // 2]), float(logs[first])
+        self.table = table.head(int(np.searchsorted(logs, ceiling)) // 2 + 2) if tau else table
+        self._logs = None
+        if tau:
+            logs = logs[: len(self.table.masses)]
+            self._logs = np.concatenate([[-np.inf], logs, logs[-1:]])
 
     def log_below(self, u: np.ndarray, inclusive: bool) -> np.ndarray:
         """Return log P(U ≤ u), or the error line where that is higher and the estimate is noise."""
+        if self._logs is None:
+            return np.log(self.table.below(u, inclusive).clip(np.exp(self.log_error)))
         index, fraction = self.table.locate(u, inclusive)
-        logs, high = self.logs[index], self.logs[index + 1]
+        logs, high = self._logs[index], self._logs[index + 1]
         if (within := (fraction > 0) & (high > logs)).any():
             low, high, fraction = logs[within], high[within], fraction[within]
             share = np.exp(low - high)
             logs[within] = np.clip(high + np.log(share + fraction * (1 - share)), low, high)
         return np.maximum(logs, self.log_error + self.tau * u)
+
+
+def _log_cumsum(masses: np.ndarray, exponents: np.ndarray) -> np.ndarray:
+    """Return ``log cumsum(masses · exp(exponents))``, for rising exponents."""
+    with np.errstate(divide="ignore"):
+        if exponents[-1] - exponents[0] < 500:
+            return exponents[0] + np.log(np.cumsum(masses * np.exp(exponents - exponents[0])))
+        return np.logaddexp.accumulate(np.log(masses) + exponents)
 
 
 class Ladder:
@@ -97,26 +97,26 @@ class Ladder:
             self.end, self.end_radius = float(table.knots[0]), float(table.radius[0])
         # A tilt of an exact law is exact for about the same work, which it is then given.
         work = goal.limit / 4 if table.exact else goal.work / 8
-        self.goal = Goal(min(goal.target, 1e-10), work, 1e-2, max(work, goal.work))
-        self.rungs = [Rung(table, 0.0, 0.0, trusted_from(table, 4))]
+        self.goal = Goal(min(goal.target, 1e-10), work, 0.05, max(work, goal.work), 1e-7)
+        self.rungs = [Rung(table, 0.0, 0.0, 0.0)]
         #: Below ``levels[j]``, in log-probability, the rungs up to j may need the next one.
         self.levels = [self.rungs[0].frontier[1]]
         #: Below ``handovers[j]`` they do hand over to it.
         self.handovers: list[float] = []
         self.finished = False
 
-    def is_beyond(self, u: np.ndarray, inclusive: bool) -> np.ndarray:
+    def _is_beyond(self, u: np.ndarray, inclusive: bool) -> np.ndarray:
         """Return where the tail is exactly empty."""
         return u < self.end - self.end_radius if inclusive else u <= self.end + self.end_radius
 
     def log_known(self, u: np.ndarray, inclusive: bool) -> np.ndarray:
         """Return the log-probabilities that need no tilt, and −inf for the others."""
         logs = self.rungs[0].log_below(u, inclusive)
-        return np.where((logs >= self.levels[0]) & ~self.is_beyond(u, inclusive), logs, -np.inf)
+        return np.where((logs >= self.levels[0]) & ~self._is_beyond(u, inclusive), logs, -np.inf)
 
     def log_below(self, u: np.ndarray, inclusive: bool, negligible: np.ndarray) -> np.ndarray:
         """Return log P(U ≤ u); once that is known to be ``negligible``, any such number."""
-        result = np.where(self.is_beyond(u, inclusive), -np.inf, 0.0)
+        result = np.where(self._is_beyond(u, inclusive), -np.inf, 0.0)
         todo, j = np.flatnonzero(result == 0), 0
         while len(todo):
             logs = np.minimum(self.rungs[j].log_below(u[todo], inclusive), result[todo])
@@ -124,7 +124,7 @@ class Ladder:
             deeper = (logs < self.levels[j]) & (self.levels[j] > negligible[todo])
             if not deeper.any() or not self._has_rung(j + 1):
                 break
-            todo = todo[deeper & (logs < self.handovers[j])]
+            todo = todo[deeper & (logs <= self.handovers[j])]
             result[todo], j = self.handovers[j], j + 1
         return result
 
@@ -147,7 +147,7 @@ class Ladder:
             self.finished = True
             return
         table = self._oriented(replace(table, tail_error=max(table.tail_error, _NEGLIGIBLE)))
-        rung = Rung(table, tau, log_mass, trusted_from(table, 6))
+        rung = Rung(table, tau, log_mass, self.levels[-1])
         crossing = np.array([(last.log_error - rung.log_error) / (tau - last.tau)])
         self.handovers.append(min(self.levels[-1], float(last.log_below(crossing, True)[0])))
         self.levels.append(min(self.levels[-1], rung.frontier[1]))
@@ -165,7 +165,7 @@ class Ladder:
             except PrecisionError:
                 return -np.inf
 
-        distance = max(last.table.deviation(), min(abs(place - self.end) or np.inf, self._grain))
+        distance = max(last.deviation, min(abs(place - self.end) or np.inf, self._grain))
         step = 2.0 ** np.round(np.log2(6 / distance))
         start = np.floor(2 * last.tau / step) * step / 2
         while (seen := share(start + step)) < needed:

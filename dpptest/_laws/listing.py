@@ -1,5 +1,6 @@
 """Exact atoms: the probabilities and totals of all the subsets, or of the likeliest ones."""
 
+import math
 from dataclasses import replace
 from functools import cached_property
 
@@ -43,6 +44,16 @@ class Listing:
             shapes = [stack.shape for stack in self.kernel.complement]
             return 1e4 + sum(m * (b**3 + 150.0 * b**2) for m, b, _ in shapes)
         return 1e4 + 100.0 * flips.width
+
+    def may_hold(self, mass: float) -> bool:
+        """Return whether a single subset might have this mass, by a generous rule of thumb."""
+        chances, (least, most) = self.total.chances, self.total.process.size_range
+        logs = np.log(np.maximum(chances, 1 - chances)).sum()
+        if least > 0:
+            # The likeliest sample of k items: k draws of the likeliest, in any order.
+            top = np.sort(chances)[-least:] / least
+            logs = min(logs, np.log(top.clip(1e-300)).sum() + math.lgamma(least + 1))
+        return bool(logs + 8 + min(most, 8) > np.log(mass))
 
     def complete(self) -> Table:
         """Return the whole law."""

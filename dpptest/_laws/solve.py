@@ -10,6 +10,7 @@ from dpptest._inversion.series import MOST_POINTS, Frame, Series
 from dpptest._inversion.table import Table
 from dpptest._inversion.transform import Window, chernoff_window
 from dpptest._laws.counts import count_law
+from dpptest._laws.guide import independent_draws
 from dpptest._laws.listing import Listing, is_listable, subset_count
 from dpptest._laws.moves import suspects
 from dpptest._laws.support import rounding, support
@@ -28,6 +29,9 @@ _FIRST_LOOK = 128
 
 #: The numbers of subsets peeled in turn, for as long as that helps.
 _PEELS = (2**8, 2**12, 2**17, 2**20, 2**22)
+
+#: Below this error a guide is not worth its FFTs.
+_GUIDED = 1e-5
 
 #: Atoms that keep the error above this are worth the goal's full limit of work.
 _LUMPY = 1e-4
@@ -116,7 +120,8 @@ def solve(total: Total, goal: Goal, extra: float, dyadic: bool) -> Solution:
     )
     inversion = Inversion(setting.series(), found)
     inversion.refine(goal, _FIRST_LOOK)
-    if _peel(inversion, listing, goal):
+    guided = _guide(inversion, setting.transform, goal)
+    if _peel(inversion, listing, goal, helps=not guided):
         return _listed(listing, ties)
     if inversion.error > goal.target:
         inversion.refine(replace(goal, limit=goal.work))
@@ -124,7 +129,7 @@ def solve(total: Total, goal: Goal, extra: float, dyadic: bool) -> Solution:
         if (solution := exact(goal.limit)) is not None:
             return solution
         inversion.refine(goal)
-    table, defect = inversion.table(ends, ties, goal.target)
+    table, defect = inversion.table(ends, ties, max(goal.target, goal.resolution))
     return Solution(table, ends, ties, "series", inversion.series.atoms, defect)
 
 
@@ -133,14 +138,30 @@ def _listed(listing: Listing, ties: Rounding) -> Solution:
     return Solution(table, (float(table.knots[0]), float(table.knots[-1])), ties, "listing")
 
 
-def _peel(inversion: Inversion, listing: Listing, goal: Goal) -> bool:
+def _guide(inversion: Inversion, transform: Cumulant, goal: Goal) -> bool:
+    """On a lattice, take a guide out of the series if that halves the error; say whether it did."""
+    frame, before = inversion.series.frame, inversion.error
+    if frame.lattice is None or before <= max(goal.target, _GUIDED):
+        return False
+    if (guide := independent_draws(transform, frame)) is not None:
+        inversion.peel(None, guide)
+        inversion.refine(goal, _FIRST_LOOK)
+        if inversion.error < before / 2:
+            return True
+        inversion.peel(None)
+        inversion.error = before
+    return False
+
+
+def _peel(inversion: Inversion, listing: Listing, goal: Goal, helps: bool) -> bool:
     """Peel ever more atoms while they limit the series; return whether to list them all instead."""
-    series, helps = inversion.series, True
+    series = inversion.series
     for limit in _PEELS:
         if inversion.error <= goal.target:
             break
         allowance = goal.limit if inversion.error > min(_LUMPY, goal.acceptable) else goal.work
         count = subset_count(listing.total, limit)
+        helps = helps and listing.may_hold(inversion.error / 1e3)
         if not (helps or count <= limit) or min(count, limit) * listing.cost > allowance:
             continue
         if count <= limit:
@@ -155,5 +176,5 @@ def _peel(inversion: Inversion, listing: Listing, goal: Goal) -> bool:
         # of those peeled come near to explaining what is left, the next ones will matter too.
         left = np.mean(np.abs(series.coefficients[len(series) // 2 :]) ** 2)
         lighter = np.sort(atoms.atoms)[: (3 * len(atoms.knots)) // 4 + 1]
-        helps = bool(left < 1e3 * (lighter @ lighter))
+        helps = bool(left < 1e2 * (lighter @ lighter))
     return False

@@ -25,7 +25,8 @@ _MOST_PIECES = 32
 
 def pieces(total: Total) -> list[tuple[float, Total]]:
     """Return log-weights and trimmed statistics whose mixture is this one, heaviest first."""
-    done, waiting = [], [(0.0, total)]
+    done: list[tuple[float, Total]] = []
+    waiting = [(0.0, total)]
     while waiting:
         log_weight, part = waiting.pop(0)
         part = part.trimmed()

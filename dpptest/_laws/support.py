@@ -4,30 +4,39 @@ import numpy as np
 
 from dpptest._inversion.lattice import Rounding
 from dpptest._kernels.linalg import EPS
-from dpptest._transform.total import Total
+from dpptest._transform.total import Family, Total
 
 
 def support(total: Total) -> tuple[float, float]:
     """Return bounds on Y. They are attained if the kernel is Hermitian and nothing is touched."""
-    order = np.argsort(total.values)
-    low, high = -_greatest(total, -total.values, order), _greatest(total, total.values, order[::-1])
+    low, high = -_greatest(total, -1), _greatest(total, 1)
     return total.offset + low + 0.0, total.offset + max(low, high)
 
 
-def _greatest(total: Total, values: np.ndarray, descending: np.ndarray) -> float:
-    process = total.process
-    may, must = process.kernel.greedy(descending)
-    optional = values[descending[(may & ~must)[descending]]]
+def _greedy_items(family: Family) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+    """Return, for each sign, the items that must and that may join a sample, best first."""
+    order, chosen = np.argsort(family.values), {}
+    for sign in (1, -1):
+        descending = order[::-sign]
+        may, must = family.kernel.greedy(descending)
+        chosen[sign] = np.flatnonzero(must), descending[(may & ~must)[descending]]
+    return chosen
+
+
+def _greatest(total: Total, sign: int) -> float:
+    process, family = total.process, total.family
+    must, may = family.remember("greedy", lambda: _greedy_items(family))[sign]
+    forced, optional = sign * total.values[must], sign * total.values[may]
     if process.size is not None:
-        count = max(0, process.size - int(must.sum()))
+        count = max(0, process.size - len(forced))
         if count > len(optional):
-            optional = values[descending[~must[descending]]]
+            optional = np.sort(sign * np.delete(total.values, must))[::-1]
     else:
-        count = max(int((optional > 0).sum()), int(process.nonempty and not must.any()))
-    greatest = values[must].sum() + optional[:count].sum()
+        count = max(int((optional > 0).sum()), int(process.nonempty and not len(forced)))
+    greatest = forced.sum() + optional[:count].sum()
     if total.touched is not None and len(total.touched):
-        others = optional.clip(0)[:count].sum() + values[must].clip(0).sum()
-        greatest = min(greatest, values[total.touched].max() + others)
+        others = optional.clip(0)[:count].sum() + forced.clip(0).sum()
+        greatest = min(greatest, (sign * total.values[total.touched]).max() + others)
     return float(greatest)
 
 

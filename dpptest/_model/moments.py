@@ -73,7 +73,7 @@ def _mixture(process: Process) -> Iterator[tuple[complex, Stacks]]:
     """Yield the weight and the core C_z of each DPP in the mixture that has the fixed size."""
     circle = process.circle
     weights = np.exp(circle.own_terms - log_sum(circle.own_terms))
-    totals = circle.kernel.gram(np.ones((1, circle.kernel.n_items)))
+    totals = circle.kernel.total()
     for weight, z in zip(weights, np.exp(circle.log_radius + 1j * circle.angles), strict=True):
         pairs = zip(circle.kernel.complement, totals, strict=True)
         yield weight, [z * np.linalg.inv(b + z * total[0]) for b, total in pairs]

@@ -55,8 +55,7 @@ class Process:
             return self.circle.log_probability
         if not self.nonempty:
             return 0.0
-        grams = self.kernel.gram(np.ones((1, self.kernel.n_items)))
-        return min(0.0, float(log_nonempty(self.kernel.complement, grams, 1)[0].real))
+        return min(0.0, float(log_nonempty(self.kernel.complement, self.kernel.total(), 1)[0].real))
 
     def condition(
         self, include: np.ndarray, exclude: np.ndarray, size: int | None, nonempty: bool

@@ -5,22 +5,23 @@ from functools import cached_property
 
 import numpy as np
 
-from dpptest._kernels.linalg import Stacks, log_det
 from dpptest._model.sizes import log_generating, log_nonempty, log_radius, log_sum
-from dpptest._transform.pencil import Pencil
+from dpptest._transform.coefficients import log_coefficients, spectra
+from dpptest._transform.pencil import Pencil, Reduction
 from dpptest._transform.total import Total
 
 #: At real z, no item may outweigh the rest by more than e to this power, or they would be lost.
 _LARGEST_EXPONENT = 22.0
 
-#: The first nodes and Chernoff points lie within this many reciprocal standard deviations.
-_FIRST_RADIUS = 20.0
+#: The first nodes and Chernoff points lie within this many reciprocal standard deviations. With
+#: few items the law is rougher and a pass is cheap, so the first one looks further.
+_FIRST_RADIUS, _FIRST_RADIUS_OF_FEW, _FEW_ITEMS = 20.0, 64.0, 10_000
 
-#: The spectra are taken about this point, where ``det(B + z M)`` has no reason to vanish.
-_GENERIC_POINT = np.exp(0.7j)
+#: What the two routes to a size's coefficient cost, in determinants.
+_RECURRENCE_COST, _SPECTRUM_COST = 4.0, 12.0
 
-#: A spectrum costs about this many determinants.
-_SPECTRUM_COST = 8.0
+#: The recurrence inverts B, and loses the reciprocal of its least singular value.
+_SMALLEST_COMPLEMENT = 1e-4
 
 
 class Cumulant:
@@ -36,7 +37,8 @@ class Cumulant:
         centre = self.family.centre if total.fixed_size else 0.0
         self.origin = total.offset + (total.fixed_size or 0) * centre
         self.values = np.where(kernel.inclusion > 0, total.values - centre, 0.0)
-        self.pencil = Pencil(kernel, self.values, _FIRST_RADIUS / self.scale)
+        radius = _FIRST_RADIUS if kernel.n_items > _FEW_ITEMS else _FIRST_RADIUS_OF_FEW
+        self.pencil = Pencil(kernel, self.values, radius / self.scale)
         #: The floating-point operations of one point, and the error of the transform there.
         self.cost, self.noise = self.pencil.cost, self.pencil.noise
 
@@ -75,46 +77,54 @@ class NonemptyCumulant(Cumulant):
 class SizedCumulant(Cumulant):
     """Given the size k: the coefficient of ``y^k`` in ``det(B + y M)``.
 
-    One spectrum at each point gives that polynomial for every y, so the family keeps the spectra
-    for its other sizes.
+    One decomposition at each point gives that polynomial whole, so the family keeps it for its
+    other sizes.
     """
 
     def __init__(self, total: Total) -> None:
         super().__init__(total)
-        self.circle = total.process.circle
-        self.cost *= _SPECTRUM_COST
+        self.circle, self.log_mass = total.process.circle, total.process.anchored[1]
         terms = self.circle.own_terms
         cancellation = np.exp(np.logaddexp.reduce(terms.real) - log_sum(terms).real)
         self.noise *= 4 * cancellation * np.exp(abs(self.circle.log_radius))
+        self.by_recurrence = self._recurrence_holds()
+        self.cost *= _RECURRENCE_COST if self.by_recurrence else _SPECTRUM_COST
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
-        known: dict[complex, np.ndarray] = self.family.remember("spectra", dict)
-        points = z.astype(complex).tolist()
-        if new := [point for point in points if point not in known]:
-            known.update(zip(new, self.pencil.map(_spectra, np.array(new)), strict=True))
-        rows = np.array([known[point] for point in points])
-        log_scale, eigenvalues = rows[:, 0], rows[:, 1:]
-        # Move the polynomial's base point from the generic one to 1.
-        at_one = 1 + (1 / _GENERIC_POINT - 1) * eigenvalues
-        at_one[at_one == 0] = 1e-30
-        log_scale = log_scale + np.log(at_one).sum(axis=1)
-        eigenvalues = eigenvalues / (_GENERIC_POINT * at_one)
+        if self.by_recurrence and not (z.real.any() and z.imag.any()):
+            logs = self._rows(log_coefficients, z)[:, self.circle.size] - self.log_mass
+            if np.isfinite(logs).all():
+                return logs
+        rows = self._rows(spectra, z)
         radii = np.full(len(z), self.circle.log_radius)
         if (real := (z.imag == 0) & (z.real != 0)).any():
-            radii[real] = log_radius(eigenvalues[real], self.circle.mean)
-        terms = self.circle.log_terms(eigenvalues, radii, complete=bool(z.real.any()))
-        return log_scale + log_sum(terms) - self.total.process.anchored[1]
+            radii[real] = log_radius(rows[real, 1:], self.circle.mean)
+        terms = self.circle.log_terms(rows[:, 1:], radii, complete=bool(z.real.any()))
+        return rows[:, 0] + log_sum(terms) - self.log_mass
 
+    def _rows(self, reduction: Reduction, z: np.ndarray) -> np.ndarray:
+        known: dict[complex, np.ndarray] = self.family.remember(reduction.__name__, dict)
+        points = z.astype(complex).tolist()
+        if new := [point for point in points if point not in known]:
+            known.update(zip(new, self.pencil.map(reduction, np.array(new)), strict=True))
+        return np.array([known[point] for point in points])
 
-def _spectra(complement: Stacks, grams: Stacks, count: int) -> np.ndarray:
-    """Return rows of ``log det A`` and the eigenvalues of ``A⁻¹ y₀ M``, for ``A = B + y₀ M``."""
-    log_scale, eigenvalues = np.zeros((count, 1), dtype=complex), []
-    for b, m in zip(complement, grams, strict=True):
-        m = _GENERIC_POINT * m
-        log_scale[:, 0] += log_det(b + m).sum(axis=1)
-        ratio = np.linalg.solve(b + m, m)
-        eigenvalues.append(np.linalg.eigvals(ratio).reshape(count, -1))
-    return np.concatenate([log_scale, *eigenvalues], axis=1)
+    def _recurrence_holds(self) -> bool:
+        """Return whether the quicker route suits this kernel, and gets this size right at z = 0."""
+        kernel = self.family.kernel
+
+        def at_zero() -> np.ndarray | None:
+            if [stack.shape[0] for stack in kernel.complement] != [1] or kernel.order < 8:
+                return None
+            scales = np.linalg.svd(kernel.complement[0][0], compute_uv=False)
+            if scales.min() < _SMALLEST_COMPLEMENT or np.log(scales).sum() < -600:
+                return None
+            return log_coefficients(kernel.complement, kernel.total(), 1)[0]
+
+        logs = self.family.remember("coefficients at 0", at_zero)
+        if logs is None or not np.isfinite(logs[self.circle.size]):
+            return False
+        return bool(abs(np.expm1(logs[self.circle.size] - self.log_mass)) < self.noise)
 
 
 class TouchedCumulant(Cumulant):

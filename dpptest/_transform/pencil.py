@@ -17,8 +17,8 @@ from dpptest._transform.rule import Rule, cheapest_rule
 #: Maps the complement B, the matrices M and their number to one result for each M.
 Reduction: TypeAlias = Callable[[Stacks, Stacks, int], np.ndarray]
 
-#: Matrix entries in one thread's task: small enough for cache, large enough to hide the calls.
-_TASK_ENTRIES = 2**16
+#: Matrix entries in one thread's task, at most.
+_TASK_ENTRIES = 2**18
 
 #: From this order a single factorisation keeps every core busy through BLAS.
 _LARGE_ORDER = 600
@@ -55,7 +55,9 @@ class Pencil:
         z = z if z.imag.any() else z.real
         kernel, held = self.kernel, self._moments(z)
         require_memory(64.0 * self._entries, "the transform", "use a kernel of lower rank")
-        step = _TASK_ENTRIES // (self._entries + 1) + 2 * (kernel.order < _LARGE_ORDER)
+        # Long tasks read the moments fewer times; a short run is still cut in two.
+        step = min(max(len(z) // 2, _TASK_ENTRIES // 8 // (self._entries + 1)), len(z))
+        step = min(step, _TASK_ENTRIES // (self._entries + 1))
         if held is None:
             step = min(step, 2**22 // (kernel.n_items + 1))
 

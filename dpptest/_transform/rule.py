@@ -18,7 +18,7 @@ _INTERPOLATION_ERROR = 2e-15
 _WIDEST_BIN = 3.0
 
 #: The moments may take this many bytes.
-_MOMENT_BYTES = 2**26
+_MOMENT_BYTES = 2**25
 
 #: The interpreter's time for one matrix product, in floating-point operations.
 _CALL_COST = 3e5
@@ -63,20 +63,22 @@ def cheapest_rule(
     """
     boundaries = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
     distinct, product = ordered[boundaries[:-1]], 2.0 * rank**2
-    node_cost = 3 * product * n_points + n_blocks * (_CALL_COST + 20 * product)
+    node_cost = 2 * product * n_points + n_blocks * (_CALL_COST + 10 * product)
     best, least = None, n_points * (2 * product + 100) * len(ordered)
     span = distinct[-1] - distinct[0]
-    for n_bins in (0, *2 ** np.arange(13)):
+    for n_bins in (0, *(2**power for power in range(13))):
         if n_bins and radius * span > 2 * _WIDEST_BIN * n_bins:
             continue
         order = _order(radius * span / (2 * n_bins)) if n_bins else len(distinct)
-        edges = distinct[0] + span * np.arange(1, n_bins) / max(n_bins, 1)
-        cuts = np.concatenate([[0], np.searchsorted(distinct, edges), [len(distinct)]])
-        counts, items = np.diff(cuts), np.diff(boundaries[cuts])
+        edges = distinct[0] + span / max(n_bins, 1) * np.arange(n_bins + (not n_bins))
+        cuts = np.append(distinct.searchsorted(edges), len(distinct))
+        counts, items = cuts[1:] - cuts[:-1], boundaries[cuts[1:]] - boundaries[cuts[:-1]]
         n_nodes = np.minimum(counts, order).sum()
-        cost = product * (items @ np.where(counts > order, order, 1)) + n_nodes * node_cost
-        if cost < least and 4 * product * n_nodes * min(n_blocks, 4) <= _MOMENT_BYTES:
-            best, least = (cuts, order), cost
+        cost = product * (len(ordered) + (order - 1) * items[counts > order].sum())
+        if cost + n_nodes * node_cost < least and 4 * product * n_nodes <= _MOMENT_BYTES:
+            best, least = (cuts, order), cost + n_nodes * node_cost
+        elif n_bins and n_nodes * node_cost > least:
+            break
     return None if best is None else _rule(distinct, *best, radius)
 
 
