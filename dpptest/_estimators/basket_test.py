@@ -256,8 +256,8 @@ class BasketTest(DistributionMixin, TransformerMixin, BaseEstimator):
         return check_baskets(self, X, reset=False, items=self._items, columns=self._columns)
 
     def _observe(self, X: Any) -> Observed:
-        check_test(self.alternative, self.alpha)
         baskets = self._check_baskets(X)
+        check_test(self.alternative, self.alpha)
         return self._laws.observe(baskets)
 
 

@@ -66,7 +66,7 @@ def goodness_of_fit(
 
     rate = model_rate = _model_rejection_rate(observed, alternative, alpha)
     tails = [transforms if sign > 0 else 1 - transforms for sign in SIGNS[alternative]]
-    pvalues = {"model": len(tails) * np.min(tails, axis=0)}
+    pvalues = {"model, randomised": len(tails) * np.min(tails, axis=0)}
     if calibrated is not None:
         pvalues["calibrated"] = calibrated.pvalue[observed.testable]
         rate = float(np.mean(pvalues["calibrated"] <= alpha))

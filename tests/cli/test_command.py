@@ -1,0 +1,217 @@
+"""The command, run as a user would: its reports, its files and its answers to mistakes."""
+
+import io
+import os
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from dpptest import DPP, BasketDPP, BasketTest, read_baskets
+from dpptest._cli import analysis, main
+
+COLUMNS = ["--basket", "order", "--item", "sku", "--value", "price"]
+PRICES = {f"{i:03}": 1 + 0.25 * i for i in range(10)} | {"gold": 50.0, "perl": 60.0}
+
+
+def write_orders(path, baskets, prices=PRICES):
+    rows = [(name, item, prices[item], 1) for name, items in baskets.items() for item in items]
+    pd.DataFrame(rows, columns=["Order", "SKU", "Price", "Qty"]).to_csv(path, index=False)
+
+
+def ordinary(n, seed):
+    rng, cheap = np.random.default_rng(seed), list(PRICES)[:10]
+    return {f"o{i}": rng.choice(cheap, rng.integers(1, 5), replace=False) for i in range(n)}
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_orders("orders.csv", ordinary(199, 0) | {"=odd": ["gold", "perl"]})
+    return tmp_path
+
+
+@pytest.fixture
+def run(capsys):
+    def run(*arguments, status=0):
+        assert main(list(arguments)) == status
+        return capsys.readouterr()
+
+    return run
+
+
+def results():
+    return pd.read_csv("out.csv", dtype={"basket": str}, index_col="basket")
+
+
+def test_demo_holds_its_level_and_finds_the_planted_baskets(run):
+    out, err = run("demo")
+    rate, found = re.search(r"Rejected: (.*)% of the ordinary, (\d) of 5", out).groups()
+    assert 4 < float(rate) < 6
+    assert int(found) == 5
+    assert float(re.search(r"error estimate of the CDF: (\S+)", out)[1]) < 1e-8
+    assert "thresholds" in out
+    assert not err
+
+
+def test_orders_are_ranked_saved_and_drawn(run, folder):
+    pytest.importorskip("matplotlib")
+    with open("orders.csv", "a") as file:
+        file.write("back,000,1.0,-1\n")
+    files = ["--out", "out.csv", "--plot", "fig.png", "--save-model", "shop.npz"]
+    out, err = run("baskets", "orders.csv", *COLUMNS, "--quantity", "qty", *files)
+    assert not err
+    assert "200 baskets and 12 items" in out
+    assert "dropped, return (negative quantity): 1" in out
+    assert "Goodness of fit" in out
+    assert re.search(r"reject\n  =odd +2 +110.00 .* 0.005 +yes", out)
+    table = results()
+    assert table.columns.tolist() == ["size", "statistic", "pvalue", "reject"]
+    assert table.loc["'=odd"].tolist() == [2, 110, 1 / 200, True]
+    totals = [sum(map(PRICES.get, items)) for items in ordinary(199, 0).values()]
+    assert_allclose(table["statistic"][:-1], totals)
+    assert (np.sort(table["pvalue"]) >= np.arange(1, 201) / 200 - 1e-12).all()
+    assert table["reject"].equals(table["pvalue"] <= 0.05)
+    assert (folder / "fig.png").read_bytes().startswith(b"\x89PNG")
+    assert DPP.load("shop.npz").items.tolist() == list(PRICES)
+
+
+def test_the_seed_alone_decides_the_results(run, folder):
+    outputs = []
+    for seed in [], ["--seed", "0"], ["--seed", "1"]:
+        run("baskets", "orders.csv", *COLUMNS, "--out", "out.csv", *seed)
+        outputs.append((folder / "out.csv").read_bytes())
+    assert outputs[0] == outputs[1] != outputs[2]
+
+
+def test_no_basket_is_tested_by_a_model_that_saw_it(run, monkeypatch):
+    prices = {f"i{i}": 1.0 + i for i in range(30)}
+    write_orders("orders.csv", {item: [item] for item in prices}, prices)
+    models, fit = [], BasketDPP.fit
+
+    def spy(self, X):
+        models.append((set(X.indices), fit(self, X).dpp_))
+        return self
+
+    monkeypatch.setattr(BasketDPP, "fit", spy)
+    run("baskets", "orders.csv", *COLUMNS, "--no-calibrate", "--out", "out.csv")
+    baskets = read_baskets("orders.csv", "order", "sku", "price")
+    for row, column in enumerate(baskets.X.indices):
+        (dpp,) = (dpp for seen, dpp in models if column not in seen)
+        tester = BasketTest(dpp, baskets.values, "size").fit(baskets.X)
+        assert_allclose(results()["pvalue"].iloc[row], tester.test(baskets.X[row]).pvalue[0])
+
+
+def test_a_saved_model_meets_new_and_unpriced_items(run):
+    chances = np.array([0.5, 0.2, 0.1, 0.4])
+    DPP.from_marginal(np.diag(chances), items=["gold", "001", "000", "gone"]).save("shop.npz")
+    baskets = {"a": ["000"], "b": ["001", "perl"], "c": ["gold"], "d": ["perl"]}
+    write_orders("orders.csv", baskets)
+    options = ["--model", "shop.npz", "--no-calibrate", "--alternative", "less", "--out", "out.csv"]
+    out, _ = run("baskets", "orders.csv", *COLUMNS, *options)
+    assert "1 new item, unknown to the model: perl" in out
+    assert "of 2 baskets" in out
+    assert "no price in this file: 1 item" in out
+    odds = (chances / (1 - chances))[2::-1]
+    assert_allclose(results()["pvalue"], [*np.cumsum(odds) / odds.sum(), np.nan])
+
+
+def test_baskets_above_the_rank_are_untestable(run):
+    out, err = run("baskets", "orders.csv", *COLUMNS, "--rank", "3", "--out", "out.csv")
+    table = results()
+    assert table["pvalue"].isna().equals(table["size"] > 3)
+    assert f"rules out (4 items): {(table['size'] > 3).sum()}" in out
+    assert not err
+
+
+def test_without_prices_sizes_are_tested(run, folder):
+    pytest.importorskip("matplotlib")
+    lines = [" ".join(items) for items in (*ordinary(99, 0).values(), PRICES)]
+    (folder / "lines.txt").write_text("\n".join(lines))
+    out, _ = run("baskets", "lines.txt", "--out", "out.csv", "--plot", "fig.svg")
+    assert "the test is of the number of items" in out
+    assert results().loc["100"].tolist() == [12, 12, 0.01, True]
+    assert "<svg" in (folder / "fig.svg").read_text()
+
+
+def test_a_tiny_file_on_a_plain_terminal(folder, monkeypatch):
+    write_orders("orders.csv", {"café": ["000"], "\x1b[2J": ["000", "gold"]})
+    with open("orders.csv", "a") as file:
+        file.write("back,000,1.0,-1\n")
+    for name in "stdout", "stderr":
+        monkeypatch.setattr(sys, name, io.TextIOWrapper(io.BytesIO(), "ascii"))
+    assert main(["baskets", "orders.csv", *COLUMNS]) == 0
+    out, err = (stream.buffer.getvalue().decode() for stream in (sys.stdout, sys.stderr))
+    assert "caf?" in out
+    assert "?[2J" in out
+    returns, too_few = err.splitlines()
+    assert returns.startswith("dpptest: warning: column 'Qty' is negative")
+    assert too_few.startswith("dpptest: warning: no basket can be rejected")
+
+
+ORDERS = " ".join(["baskets orders.csv", *COLUMNS])
+
+
+@pytest.mark.parametrize(
+    ("command", "status", "message"),
+    [
+        ("", 2, "required"),
+        ("basket orders.csv", 2, "invalid choice"),
+        ("demo --seed -1", 2, "whole number"),
+        (f"{ORDERS} --rank 0", 2, "from 1 to 500"),
+        (f"{ORDERS} --alpha 5", 2, "between 0 and 1"),
+        (f"{ORDERS} --model one.txt --rank 3", 2, "leave them out"),
+        ("baskets orders.csv --basket order", 2, "both --basket and --item"),
+        ("baskets one.txt --given size", 2, "nothing to test"),
+        ("baskets absent.csv", 1, "no such file"),
+        ("baskets .", 1, "cannot read"),
+        ("baskets one.txt", 1, "nothing to test"),
+        ("baskets empty.txt", 1, "cannot read empty.txt"),
+        (f"{ORDERS} --item product", 1, "product"),
+        (f"{ORDERS} --encoding klingon", 1, "klingon"),
+        (f"{ORDERS} --value qty --given size", 1, "same price"),
+        (f"{ORDERS} --model one.txt", 1, "not a dpptest model"),
+        (f"{ORDERS} --model other.npz", 1, "knows none of these items"),
+        (f"{ORDERS} --out ./orders.csv", 1, "would overwrite"),
+        (f"{ORDERS} --save-model link.csv", 1, "would overwrite"),
+        (f"{ORDERS} --model other.npz --out other.npz", 1, "would overwrite"),
+        (f"{ORDERS} --out a.png --plot a.png", 1, "would overwrite"),
+        (f"{ORDERS} --out absent/out.csv", 1, "folder does not exist"),
+        (f"{ORDERS} --out .", 1, "it is a folder"),
+        (f"{ORDERS} --out out.xlsx", 1, "plain CSV"),
+        (f"{ORDERS} --plot fig.txt", 1, ".png"),
+    ],
+)
+def test_a_mistake_is_one_line_and_changes_no_file(run, folder, command, status, message):
+    (folder / "one.txt").write_text("tea mug\n")
+    (folder / "empty.txt").touch()
+    os.link("orders.csv", "link.csv")
+    DPP.from_marginal([[0.5]], items=["tea"]).save("other.npz")
+    before = {path: path.read_bytes() for path in folder.iterdir()}
+    (line,) = run(*command.split(), status=status).err.splitlines()
+    assert line.startswith("dpptest: error: ")
+    assert message in line
+    assert {path: path.read_bytes() for path in folder.iterdir()} == before
+
+
+def test_limits_and_extras_are_checked_before_the_fit(run, monkeypatch):
+    monkeypatch.setattr(analysis, "MOST_PARAMETERS", 100)
+    monkeypatch.setattr(BasketDPP, "fit", None)
+    assert "limited to 100" in run(*ORDERS.split(), status=1).err
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    out, err = run(*ORDERS.split(), "--plot", "fig.png", status=1)
+    assert "pip install matplotlib" in err
+    assert not out
+
+
+@pytest.mark.parametrize(("arguments", "status"), [("--help", 0), ("absent.csv", 1), ("--out", 2)])
+def test_help_and_mistakes_load_no_heavy_library(arguments, status):
+    command = [sys.executable, "-X", "importtime", "-m", "dpptest", "baskets", arguments]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert done.returncode == status
+    assert "dpptest._cli.arguments" in done.stderr
+    assert not re.search("numpy|pandas|sklearn|Traceback", done.stderr)

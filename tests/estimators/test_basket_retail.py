@@ -1,0 +1,34 @@
+"""BasketTest on the 2,000 real baskets that the retail kernel was not fitted to."""
+
+import numpy as np
+import pytest
+
+from dpptest import BasketTest
+from tests.estimators.retail import split
+from tests.estimators.shop import assert_thresholds_agree
+from tests.problems import retail
+
+
+@pytest.fixture(scope="module")
+def held_out():
+    return split()[1]
+
+
+def test_the_model_misfits_and_calibration_mends_the_level(held_out):
+    tester = BasketTest(*retail(), random_state=0).fit(held_out)
+    result, fit = tester.test(held_out), tester.goodness_of_fit(held_out)
+    assert_thresholds_agree(result)
+    assert 0.41 < result.reject.mean() == fit.rejection_rate < 0.43
+    assert fit.pvalue < 1e-20
+    result = tester.set_params(calibrate=True).fit(held_out[::2]).test(held_out[1::2])
+    assert_thresholds_agree(result)
+    assert 0.035 <= result.reject.mean() <= 0.065
+
+
+@pytest.mark.filterwarnings("ignore:the p-values of baskets of size")
+def test_conditioning_on_size_removes_half_of_the_misfit(held_out):
+    tester = BasketTest(*retail(), given="size").fit(held_out)
+    result = tester.test(held_out)
+    assert_thresholds_agree(result)
+    assert np.all(result.pvalue > 0)
+    assert 0.18 < result.reject.mean() < 0.22
