@@ -11,10 +11,11 @@ from dpptest._cli.arguments import MOST_PARAMETERS
 from dpptest._cli.terminal import counted, say
 from dpptest._estimators.basket_dpp import BasketDPP
 from dpptest._estimators.basket_input import Labelled, align
-from dpptest._estimators.basket_laws import BasketLaws, Observed, model_test
+from dpptest._estimators.basket_laws import BasketLaws
 from dpptest._estimators.conformal import Calibration, surprises
 from dpptest._estimators.cross_fit import cross_observe
 from dpptest._estimators.goodness import goodness_of_fit
+from dpptest._estimators.observed import SIGNS, model_test
 from dpptest._files.baskets import Baskets
 from dpptest._files.results import write_results
 from dpptest._learning.rank import automatic_rank
@@ -26,23 +27,27 @@ def analyse(baskets: Baskets, options: Namespace) -> None:
     rng, X = np.random.default_rng(options.seed), sparse.csr_array(baskets.X, dtype=float)
     values = np.ones(X.shape[1]) if baskets.values is None else baskets.values
     by_size = _conditions_on_size(values, options)
+    test = options.alternative, options.alpha
+    model_settings = None if options.calibrate else test
     if options.model is None:
         rank = _rank(X, options)
         say(f"Model: rank {rank}, fitted to each half of the baskets and used on the other half")
-        observed = cross_observe(X, values, rank, by_size, rng)
+        observed = cross_observe(X, values, rank, by_size, model_settings, rng)
     else:
-        observed = _observe_saved(X, baskets.items, values, by_size, options)
+        laws, known = _saved_laws(X, baskets.items, values, by_size, options)
+        observed = laws.observe(known, model_settings)
 
-    test = options.alternative, options.alpha
     if options.calibrate:
-        calibration = Calibration(observed)
-        result = calibration.test(observed, *test, own=True)
-        calibration.warn_if_powerless(options.alpha, own=True)
+        calibration = Calibration(observed, own=True)
+        result = calibration.test(observed, *test)
     else:
         result = model_test(observed, *test)
-    fit = goodness_of_fit(observed, *test, rng, result if options.calibrate else None)
+    fit = goodness_of_fit(observed, result, options.calibrate, rng)
     report.findings(observed, result, fit, options)
-    report.most_surprising(baskets.ids, observed, result, surprises(observed, test[0]), options)
+    if options.calibrate:
+        calibration.warn_if_powerless(*test)
+    extremes = np.max([surprises(observed, sign) for sign in SIGNS[options.alternative]], axis=0)
+    report.most_surprising(baskets.ids, observed, result, extremes, options)
 
     if options.out is not None:
         columns = {"statistic": result.statistic, "pvalue": result.pvalue, "reject": result.reject}
@@ -91,10 +96,10 @@ def _rank(X: sparse.csr_array, options: Namespace) -> int:
     return rank
 
 
-def _observe_saved(
+def _saved_laws(
     X: sparse.csr_array, items: np.ndarray, values: np.ndarray, by_size: bool, options: Namespace
-) -> Observed:
-    """Compare the baskets, less the items that the saved model lacks, with that model."""
+) -> tuple[BasketLaws, sparse.csr_array]:
+    """Return the saved model's laws, and the baskets less the items that it lacks."""
     dpp = DPP.load(options.model)
     labels = {str(label): position for position, label in enumerate(dpp.items.tolist())}
     positions = np.array([labels.get(item, -1) for item in items.tolist()])
@@ -114,4 +119,4 @@ def _observe_saved(
         dpp = dpp.condition(exclude=np.isin(np.arange(dpp.n_items), unpriced))
         model_values[unpriced] = values[known][0]
     baskets = align(X[:, known], items[known], positions[known], dpp.n_items)
-    return BasketLaws(dpp, model_values, nonempty=True, by_size=by_size).observe(baskets)
+    return BasketLaws(dpp, model_values, nonempty=True, by_size=by_size, keep=False), baskets

@@ -3,11 +3,12 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from dpptest._atomic import atomic_write
-from dpptest._estimators.basket_laws import Observed
 from dpptest._estimators.goodness import GoodnessOfFit
+from dpptest._estimators.observed import Observed
 from dpptest._result import TestResult
 
 
@@ -40,8 +41,8 @@ def _totals(ax: Any, observed: Observed, result: TestResult) -> None:
         points = observed.sizes[rows], observed.totals[rows]
         ax.plot(*points, ".", color=color, markersize=3, label=label, rasterized=True)
     # Totals of 0 have no logarithm, so the scale is linear below the least of the others.
-    positive = observed.totals[observed.totals > 0]
-    ax.set_yscale("symlog", linthresh=positive.min() if len(positive) else 1, linscale=0.3)
+    least = observed.totals.min(where=observed.totals > 0, initial=1.0)
+    ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(least)), linscale=0.5)
     ax.set(xscale="log", ylabel="total")
     for axis in ax.xaxis, ax.yaxis:
         axis.set_major_formatter("{x:,g}")

@@ -10,8 +10,8 @@ from dpptest._files.baskets import Baskets
 from dpptest._result import TestResult
 
 if TYPE_CHECKING:
-    from dpptest._estimators.basket_laws import Observed
     from dpptest._estimators.goodness import GoodnessOfFit
+    from dpptest._estimators.observed import Observed
 
 #: A goodness-of-fit p-value below this is reported as a misfit.
 _MISFIT = 0.01

@@ -17,10 +17,11 @@ from dpptest._estimators.basket_input import (
     item_values,
     model_labels,
 )
-from dpptest._estimators.basket_laws import BasketLaws, Observed, model_test
+from dpptest._estimators.basket_laws import BasketLaws
 from dpptest._estimators.conformal import Calibration
 from dpptest._estimators.distribution import DistributionMixin
 from dpptest._estimators.goodness import GoodnessOfFit, goodness_of_fit
+from dpptest._estimators.observed import Observed, model_test
 from dpptest._learning.rank import log_blind_guess
 from dpptest._model.dpp import DPP
 from dpptest._random import RandomState, as_generator, as_seed
@@ -140,12 +141,12 @@ class BasketTest(DistributionMixin, TransformerMixin, BaseEstimator):
             dpp = source.dpp_
             _check_width(dpp, baskets)
         nonempty = self.given == "nonempty" or getattr(source, "nonempty_", False)
-        self._laws = BasketLaws(dpp, values, nonempty, by_size=self.given == "size")
+        self._laws = BasketLaws(dpp, values, nonempty=nonempty, by_size=self.given == "size")
         if self.given != "size":
             _ = self._laws.overall
         self._calibration = Calibration(self._laws.observe(baskets)) if self.calibrate else None
         if self._calibration is not None:
-            self._calibration.warn_if_powerless(self.alpha)
+            self._calibration.warn_if_powerless(self.alternative, self.alpha)
         self._seed, self.dpp_ = as_seed(rng), dpp
         return self
 
@@ -174,9 +175,7 @@ class BasketTest(DistributionMixin, TransformerMixin, BaseEstimator):
         AccuracyWarning
             If the law of some size has an error above 1e-3 that could change a verdict.
         """
-        observed = self._observe(X)
-        test = model_test if self._calibration is None else self._calibration.test
-        return test(observed, self.alternative, self.alpha)
+        return self._judge(X)[1]
 
     def transform(self, X: Any) -> np.ndarray:
         """Return the columns ``statistic`` and ``pvalue`` of `test`: shape (n_baskets, 2)."""
@@ -198,11 +197,9 @@ class BasketTest(DistributionMixin, TransformerMixin, BaseEstimator):
             probability integral transform under the model, calibrated or not. ``rejection_rate``
             is the share that `test` rejects, and ``plot(ax=None)`` draws it at every level.
         """
-        observed, calibrated = self._observe(X), None
-        if self._calibration is not None:
-            calibrated = self._calibration.test(observed, self.alternative, self.alpha)
-        rng = as_generator(self._seed)
-        return goodness_of_fit(observed, self.alternative, self.alpha, rng, calibrated)
+        observed, result = self._judge(X)
+        calibrated = self._calibration is not None
+        return goodness_of_fit(observed, result, calibrated, as_generator(self._seed))
 
     def score(self, X: Any, y: Any = None) -> float:
         """Return the mean log-probability of the baskets, as `BasketDPP.score` does.
@@ -255,10 +252,14 @@ class BasketTest(DistributionMixin, TransformerMixin, BaseEstimator):
         check_is_fitted(self)
         return check_baskets(self, X, reset=False, items=self._items, columns=self._columns)
 
-    def _observe(self, X: Any) -> Observed:
-        baskets = self._check_baskets(X)
-        check_test(self.alternative, self.alpha)
-        return self._laws.observe(baskets)
+    def _judge(self, X: Any) -> tuple[Observed, TestResult]:
+        baskets, test = self._check_baskets(X), (self.alternative, self.alpha)
+        check_test(*test)
+        if self._calibration is None:
+            observed = self._laws.observe(baskets, test)
+            return observed, model_test(observed, *test)
+        observed = self._laws.observe(baskets)
+        return observed, self._calibration.test(observed, *test)
 
 
 def _check_width(dpp: DPP, baskets: sparse.csr_array) -> None:

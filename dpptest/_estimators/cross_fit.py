@@ -1,10 +1,13 @@
 """Baskets compared with models that were fitted to other baskets."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
 from dpptest._estimators.basket_dpp import BasketDPP
-from dpptest._estimators.basket_laws import BasketLaws, Observed
+from dpptest._estimators.basket_laws import BasketLaws
+from dpptest._estimators.observed import Observed
 
 #: Each fold costs a fit and a law for every size, and more of them barely change the p-values.
 _FOLDS = 2
@@ -15,9 +18,10 @@ def cross_observe(
     values: np.ndarray,
     rank: int,
     by_size: bool,
+    test: tuple[str, float] | None,
     rng: np.random.Generator,
 ) -> Observed:
-    """Return nonempty baskets, each with a law that was learned from the other folds.
+    """Look up nonempty baskets, as `BasketLaws.observe` does, in models of the other folds.
 
     The folds are random, so exchangeable baskets have exchangeable surprises, and the rank of one
     among them all is a valid p-value. At least two baskets must be within the rank.
@@ -31,7 +35,8 @@ def cross_observe(
         held_out = dealt[fold::_FOLDS]
         training = np.setdiff1d(np.flatnonzero(sizes <= rank), held_out)
         dpp = BasketDPP(rank, random_state=rng).fit(baskets[training]).dpp_
-        part = BasketLaws(dpp, values, nonempty=True, by_size=by_size).observe(baskets[held_out])
+        laws = BasketLaws(dpp, values, nonempty=True, by_size=by_size, keep=False)
+        part = laws.observe(baskets[held_out], test)
         totals[held_out], rounding[held_out] = part.totals, part.rounding
-        groups += [(law, held_out[rows]) for law, rows in part.groups]
+        groups += [replace(group, rows=held_out[group.rows]) for group in part.groups]
     return Observed(sizes, totals, rounding, groups, by_size)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.stats import kstest, kstwo
 
-from dpptest._estimators.basket_laws import SIGNS, Observed
+from dpptest._estimators.observed import SIGNS, Observed
 from dpptest._result import TestResult
 
 
@@ -48,46 +48,26 @@ class GoodnessOfFit:
 
 
 def goodness_of_fit(
-    observed: Observed,
-    alternative: str,
-    alpha: float,
-    rng: np.random.Generator,
-    calibrated: TestResult | None,
+    observed: Observed, result: TestResult, calibrated: bool, rng: np.random.Generator
 ) -> GoodnessOfFit:
-    """Test the model on the testable baskets; ``calibrated`` is their conformal test, if any."""
+    """Test the model on the testable baskets; ``result`` is the test of each."""
     if not observed.groups:
         raise ValueError(
             "no basket is testable: the model rules out all their sizes; use a higher rank"
         )
-    below, up_to, errors = _steps(observed)
-    transforms = below + rng.random(len(below)) * (up_to - below)
+    below, up_to = np.hstack([group.steps for group in observed.groups])
+    n, signs = len(below), SIGNS[result.alternative]
+    transforms = below + rng.random(n) * (up_to - below)
     distance = float(kstest(transforms, "uniform", method="asymp").statistic)
-    pvalue = float(kstwo.sf(max(distance - errors.mean(), 0.0), len(transforms)))
+    error = sum(group.error * len(group.rows) for group in observed.groups) / n
+    pvalue = float(kstwo.sf(max(distance - error, 0.0), n))
 
-    rate = model_rate = _model_rejection_rate(observed, alternative, alpha)
-    tails = [transforms if sign > 0 else 1 - transforms for sign in SIGNS[alternative]]
-    pvalues = {"model, randomised": len(tails) * np.min(tails, axis=0)}
-    if calibrated is not None:
-        pvalues["calibrated"] = calibrated.pvalue[observed.testable]
-        rate = float(np.mean(pvalues["calibrated"] <= alpha))
-    return GoodnessOfFit(distance, pvalue, rate, model_rate, pvalues, float(alpha))
+    def pvalues(less: np.ndarray, greater: np.ndarray) -> np.ndarray:
+        return len(signs) * np.min([less if sign > 0 else greater for sign in signs], axis=0)
 
-
-def _steps(observed: Observed) -> np.ndarray:
-    """Return P(Y < y), P(Y ≤ y) and their absolute error, as rows over the testable baskets."""
-    steps = np.empty((3, len(observed.totals)))
-    for law, rows in observed.groups:
-        table, totals = law._law.table, observed.totals[rows]
-        steps[:2, rows] = table.below(totals, inclusive=False), table.below(totals)
-        steps[2, rows] = law.error_estimate
-    return steps[:, observed.testable]
-
-
-def _model_rejection_rate(observed: Observed, alternative: str, alpha: float) -> float:
-    """Return the share rejected, without the cost of the p-values that are far in the tails."""
-    rejected = []
-    for law, rows in observed.groups:
-        lower, upper = law.test([], alternative, alpha).threshold
-        totals = law._law.snapped(observed.totals[rows], 1)
-        rejected.append((totals < lower) | (totals > upper))
-    return float(np.concatenate(rejected).mean())
+    curves = {"model, randomised": pvalues(transforms, 1 - transforms)}
+    rate = model_rate = float(result.reject.sum() / n)
+    if calibrated:
+        curves["calibrated"] = result.pvalue[observed.testable]
+        model_rate = float(np.mean(pvalues(up_to, 1 - below) <= result.alpha))
+    return GoodnessOfFit(distance, pvalue, rate, model_rate, curves, result.alpha)

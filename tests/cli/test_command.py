@@ -68,10 +68,10 @@ def test_orders_are_ranked_saved_and_drawn(run, folder):
     assert "200 baskets and 12 items" in out
     assert "dropped, return (negative quantity): 1" in out
     assert "Goodness of fit" in out
-    assert re.search(r"reject\n  =odd +2 +110.00 .* 0.005 +yes", out)
+    assert re.search(r"reject\n  =odd +2 +110.00 .* 0.01 +yes", out)
     table = results()
     assert table.columns.tolist() == ["size", "statistic", "pvalue", "reject"]
-    assert table.loc["'=odd"].tolist() == [2, 110, 1 / 200, True]
+    assert table.loc["'=odd"].tolist() == [2, 110, 2 / 200, True]
     totals = [sum(map(PRICES.get, items)) for items in ordinary(199, 0).values()]
     assert_allclose(table["statistic"][:-1], totals)
     assert (np.sort(table["pvalue"]) >= np.arange(1, 201) / 200 - 1e-12).all()
@@ -134,7 +134,7 @@ def test_without_prices_sizes_are_tested(run, folder):
     (folder / "lines.txt").write_text("\n".join(lines))
     out, _ = run("baskets", "lines.txt", "--out", "out.csv", "--plot", "fig.svg")
     assert "the test is of the number of items" in out
-    assert results().loc["100"].tolist() == [12, 12, 0.01, True]
+    assert results().loc["100"].tolist() == [12, 12, 0.02, True]
     assert "<svg" in (folder / "fig.svg").read_text()
 
 

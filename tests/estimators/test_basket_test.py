@@ -169,13 +169,16 @@ def test_lists_of_indices_may_end_before_the_last_item():
 
 
 def test_warns_once_and_only_if_an_error_could_change_a_verdict(monkeypatch):
-    error = property(lambda law: 0.01 if law._dpp._process.size in (2, 3) else 0.0)
-    monkeypatch.setattr(LinearStatistic, "error_estimate", error)
     tester = BasketTest(MODEL, PRICES, "size", alpha=0.1).fit(X)
+    rough = [tester._laws.given_size(size)._law for size in (2, 3)]
+    monkeypatch.setattr(
+        type(rough[0]), "error_ceiling", property(lambda law: 0.01 * (law in rough))
+    )
     with pytest.warns(AccuracyWarning, match=r"size \[2, 3\] are accurate to about 0.02") as caught:
         result = tester.test(SUBSETS)
     assert len(caught) == 1
     tester.test(SUBSETS[np.abs(result.pvalue - 0.1) > 0.02])
+    monkeypatch.setattr(type(rough[0]), "error_ceiling", 0.01)
     tester.set_params(calibrate=True).fit(X).test(SUBSETS)
 
 

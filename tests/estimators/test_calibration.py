@@ -33,20 +33,15 @@ def test_one_sided_pvalues_are_ranks_with_every_tie_counted(alternative, sign, u
     result = tester.fit(calibration).test(SUBSETS)
     known, new = (sign * np.sign(unit) * (rows @ CENTS) for rows in (calibration, SUBSETS))
     ranks = (1 + (known >= new[:, None]).sum(axis=1)) / 200
-    # A total that the model rules out may tie with a neighbour; no other does.
-    possible = np.isin(SUBSETS @ CENTS, (SUBSETS @ CENTS)[MASSES > 0])
-    assert (result.pvalue >= ranks).all()
-    for total in np.unique(new):
-        assert np.ptp(result.pvalue[new == total]) == 0
-    assert np.abs(result.pvalue - ranks)[possible].max() < 0.03
+    assert_array_equal(result.pvalue, ranks)
     assert_thresholds_agree(result)
 
 
-def test_the_two_tails_of_a_symmetric_law_tie():
+def test_two_sided_pvalues_are_twice_the_smaller_however_the_model_leans():
     baskets = np.tri(11, 10, -1)
-    tester = BasketTest(DPP.from_marginal(np.eye(10) / 2), calibrate=True, alpha=0.25)
+    tester = BasketTest(DPP.from_marginal(np.eye(10) / 50), calibrate=True, alpha=0.4)
     result = tester.fit(baskets).test(baskets)
-    assert_allclose(12 * result.pvalue, [3, 5, 7, 9, 11, 12, 11, 9, 7, 5, 3])
+    assert_allclose(6 * result.pvalue, [2, 3, 4, 5, 6, 6, 6, 5, 4, 3, 2])
     assert result.threshold == (1, 9)
 
 
@@ -80,7 +75,7 @@ def test_calibration_restores_the_level(dpp, given):
 def test_far_outliers_are_still_ranked():
     rare = DPP.from_marginal(np.diag(np.full(400, 1e-6)))
     baskets = np.tri(400)[200::2]
-    result = BasketTest(rare, calibrate=True).fit(baskets).test(baskets)
+    result = BasketTest(rare, calibrate=True, alternative="greater").fit(baskets).test(baskets)
     assert_allclose(101 * result.pvalue, np.arange(101, 1, -1))
     assert_thresholds_agree(result)
 
@@ -99,11 +94,11 @@ def test_the_kernel_never_sees_the_calibration_baskets(monkeypatch):
 
 def test_too_few_baskets_reject_nothing_and_say_so():
     tester = BasketTest(MODEL, PRICES, calibrate=True)
-    with pytest.warns(UserWarning, match="takes 19 testable baskets .* there are 18"):
-        result = tester.fit(draw(18, 0)).test(SUBSETS)
+    with pytest.warns(UserWarning, match="takes 39 testable baskets .* there are 38"):
+        result = tester.fit(draw(38, 0)).test(SUBSETS)
     assert result.threshold == (-np.inf, np.inf)
     assert not result.reject.any()
-    assert tester.fit(draw(19, 0)).test(SUBSETS).reject.any()
+    assert tester.fit(draw(39, 0)).test(SUBSETS).reject.any()
     with pytest.warns(UserWarning, match="there are 0"):
         tester.set_params(given="size").fit(SUBSETS[-1:])
     assert_array_equal(tester.test(SUBSETS[:2]).pvalue, 1)
