@@ -31,6 +31,8 @@ class TestResult:
         ``pvalue <= alpha``, which is the same as lying outside the thresholds.
     alpha : float
     alternative : {"two-sided", "less", "greater"}
+    approximation_error : float or None
+        The model's `DPP.approximation_error`, if the p-values are those of an approximated kernel.
     """
 
     __test__ = False
@@ -41,6 +43,7 @@ class TestResult:
     reject: Any
     alpha: float
     alternative: str
+    approximation_error: float | None = None
 
     def adjusted(self, method: str = "fdr_bh") -> Any:
         """Return the p-values adjusted for multiple testing, in the shape of ``pvalue``.
@@ -64,6 +67,8 @@ class TestResult:
         each = np.ndim(lower) > 0 or np.ndim(upper) > 0
         limits = "one pair each" if each else f"({lower:.6g}, {upper:.6g})"
         shared = f"threshold={limits}, alpha={self.alpha:g}, alternative={self.alternative!r}"
+        if self.approximation_error is not None:
+            shared += f", approximation_error={self.approximation_error:.2g}"
         if np.ndim(self.pvalue) == 0:
             own = f"statistic={self.statistic:.6g}, pvalue={self.pvalue:.4g}, reject={self.reject}"
             return f"TestResult({own}, {shared})"

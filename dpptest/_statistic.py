@@ -11,12 +11,13 @@ from dpptest._errors import AccuracyWarning, warn
 from dpptest._kernels.arrays import numeric
 from dpptest._laws import testing
 from dpptest._laws.bounds import cdf_bounds
-from dpptest._laws.choose import DEFAULT_GOAL, Values, choose_law, inverted_law
+from dpptest._laws.choose import Values, choose_law, inverted_law, shortfall
 from dpptest._laws.inverted import InvertedLaw
 from dpptest._methods import DeHoog, Sampling
 from dpptest._model.dpp import DPP
 from dpptest._random import RandomState, as_generator
 from dpptest._result import TestResult, check_test
+from dpptest._validation import Validation, validate
 
 
 class LinearStatistic:
@@ -32,7 +33,8 @@ class LinearStatistic:
         Real, of any sign. A Series or a dict is aligned on ``dpp.items``.
     method : {"auto", "dehoog", "sampling"}, DeHoog or Sampling
         By default the law is listed if it is small, found by FFT if the values are on a lattice,
-        and otherwise summed as a Fourier series.
+        and otherwise summed as a Fourier series. Only if 10,000 samples would do better, and are
+        affordable, does it warn and use those, with a fixed seed.
     tol : float, optional
         The largest absolute error wanted of `cdf`. By default the aim is 1e-8 within a bounded
         amount of work.
@@ -40,7 +42,8 @@ class LinearStatistic:
     Warns
     -----
     AccuracyWarning
-        If `error_estimate` exceeds ``tol``, or 1e-3 when none is given.
+        If `error_estimate` exceeds ``tol``, or 1e-3 when none is given and sampling was not
+        asked for.
 
     Examples
     --------
@@ -68,13 +71,8 @@ class LinearStatistic:
         if tol is not None:
             _require_fraction(tol, "tol")
         self._build(dpp, Values(dpp._process, dpp._labels.values(values)), method, tol)
-        limit = DEFAULT_GOAL.acceptable if tol is None else tol
-        if self.error_estimate > limit and (tol is not None or isinstance(self._law, InvertedLaw)):
-            warn(
-                f"the distribution function is accurate to about {self.error_estimate:.2g}, not "
-                f"{limit:.2g}; see error_estimate, and cdf_bounds for proved bounds",
-                AccuracyWarning,
-            )
+        if (message := shortfall(self._law, method, tol)) is not None:
+            warn(message, AccuracyWarning)
 
     def _build(self, dpp: DPP, values: Values, method: Any, tol: float | None) -> None:
         self._dpp, self._values = dpp, values
@@ -95,8 +93,16 @@ class LinearStatistic:
 
     @property
     def error_estimate(self) -> float:
-        """The largest absolute error of `cdf`, over all t, for the kernel as it was given."""
+        """The largest absolute error of `cdf`, over all t, for the kernel as it was given.
+
+        Under sampling it holds with 95% confidence. It leaves out `approximation_error`.
+        """
         return self._law.error
+
+    @property
+    def approximation_error(self) -> float | None:
+        """The model's `DPP.approximation_error`: None unless its kernel was approximated."""
+        return self._dpp.approximation_error
 
     def cdf(self, t: Any) -> Any:
         """Return P(Y ≤ t)."""
@@ -162,7 +168,7 @@ class LinearStatistic:
     def rvs(self, size: Any = None, random_state: RandomState = None) -> Any:
         """Draw values of Y by inverting the distribution function, without sampling the DPP."""
         uniforms = 1 - np.asarray(as_generator(random_state).random(size))
-        return self._law.table.quantile(uniforms.ravel()).reshape(uniforms.shape)[()]
+        return self._law.drawn_from.quantile(uniforms.ravel()).reshape(uniforms.shape)[()]
 
     def test(
         self, observed: Any, alternative: str = "two-sided", alpha: float = 0.05
@@ -190,7 +196,9 @@ class LinearStatistic:
         pvalue = _elementwise(lambda x: testing.pvalues(self._law, x, alternative), points, "")
         reject = pvalue <= alpha
         statistic = testing.tied_to_thresholds(points, reject, *limits)[()]
-        return TestResult(statistic, pvalue, limits, reject, float(alpha), alternative)
+        return TestResult(
+            statistic, pvalue, limits, reject, float(alpha), alternative, self.approximation_error
+        )
 
     def cdf_bounds(self, t: Any, width: float = 0.01) -> tuple[Any, Any]:
         """Return lower and upper bounds on P(Y ≤ t) that are proved, not estimated.
@@ -220,6 +228,51 @@ class LinearStatistic:
                 )
         return bounds[0][()], bounds[1][()]
 
+    def validate(
+        self, n_samples: int = 2000, sampler: str = "auto", random_state: RandomState = None
+    ) -> Validation:
+        """Compare `cdf` with the empirical distribution function of fresh, exact samples.
+
+        A right law fails at most once in 1,000 times. An approximated model is compared with its
+        own samples, so this does not check the approximation.
+
+        Parameters
+        ----------
+        n_samples, sampler, random_state
+            As in `Sampling`.
+
+        Returns
+        -------
+        Validation
+            With ``distance``, ``band``, ``passed`` and ``plot(ax=None)``.
+
+        Examples
+        --------
+        >>> from dpptest import DPP, LinearStatistic
+        >>> y = LinearStatistic(DPP.from_marginal([[0.5, 0.25], [0.25, 0.5]]), [0.1, 0.2])
+        >>> y.validate(random_state=0)
+        Validation(distance=..., band=0.0436, passed=True)
+        """
+        method = Sampling(n_samples, sampler, random_state)
+        return validate(
+            self._law, self._values.total(self._dpp._process), method, self._values.rounding
+        )
+
+    def plot(
+        self,
+        ax: Any = None,
+        observed: Any = None,
+        alternative: str = "two-sided",
+        alpha: float = 0.05,
+    ) -> Any:
+        """Draw `cdf`, the region where `test` rejects, and any observed values of Y.
+
+        Needs matplotlib. Returns the Axes, which is that of a new figure if none is given.
+        """
+        from dpptest import _plots
+
+        return _plots.law(self, ax, observed, alternative, alpha)
+
     @cached_property
     def _inverted(self) -> InvertedLaw:
         if isinstance(self._law, InvertedLaw):
@@ -228,6 +281,8 @@ class LinearStatistic:
 
     def __repr__(self) -> str:
         accuracy = f"method={self.method!r}, error_estimate={self.error_estimate:.2g}"
+        if self.approximation_error is not None:
+            accuracy += f", approximation_error={self.approximation_error:.2g}"
         return f"<LinearStatistic of {self._dpp!r}: {accuracy}>"
 
 

@@ -4,10 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from dpptest._errors import InvalidKernelError
 from dpptest._inversion.adaptive import Goal
 from dpptest._inversion.lattice import decimal_values
 from dpptest._laws.base import Law
+from dpptest._laws.dehoog import DeHoogLaw
+from dpptest._laws.empirical import EmpiricalLaw, dkw_band
 from dpptest._laws.inverted import InvertedLaw
+from dpptest._methods import DeHoog, Sampling
 from dpptest._model.process import Process
 from dpptest._transform.total import Family, Total
 
@@ -17,6 +21,18 @@ DEFAULT_GOAL = Goal(target=1e-8, work=4e9, acceptable=1e-3, limit=3.2e10)
 
 #: The floating-point operations that an explicit tolerance may take: a minute or two.
 _MOST_WORK = 1e12
+
+#: What "auto" falls back to. It is seeded, since the same call must give the same law.
+_FALLBACK = Sampling(random_state=0)
+
+#: Without symmetry, a fixed size is found by rejection, after about this many proposals.
+_PROPOSALS = 10
+
+_NAMED: dict[str, DeHoog | Sampling | None] = {
+    "auto": None,
+    "dehoog": DeHoog(),
+    "sampling": Sampling(),
+}
 
 
 class Values:
@@ -39,5 +55,85 @@ def inverted_law(process: Process, values: Values, tol: float | None) -> Inverte
 
 
 def choose_law(process: Process, values: Values, method: Any, tol: float | None) -> Law:
-    """Return the law by the method asked for."""
-    return inverted_law(process, values, tol)
+    """Return the law by the method asked for. It never warns: see `shortfall`."""
+    settings = _settings(method)
+    if isinstance(settings, Sampling):
+        return EmpiricalLaw(values.total(process), settings, values.rounding)
+    if isinstance(settings, DeHoog):
+        return _dehoog_law(process, values, settings, tol)
+    law = inverted_law(process, values, tol)
+    if law.error > max(dkw_band(_FALLBACK.n_samples), tol or 0.0):
+        return _fallback(values.total(process), values.rounding) or law
+    return law
+
+
+def shortfall(law: Law, method: Any, tol: float | None) -> str | None:
+    """Return the warning that a law from `choose_law` deserves, if any."""
+    limit = DEFAULT_GOAL.acceptable if tol is None else tol
+    reached = f"the distribution function is accurate to about {law.error:.2g}, not {limit:.2g}"
+    if isinstance(law, EmpiricalLaw):
+        if _settings(method) is None:
+            return f"inversion could not do better than {law.n:,} samples, so {reached}"
+        if tol is None or law.error <= tol:
+            return None
+        needed = dkw_band(1) / tol
+        return f"{reached}; sampling would need n_samples above {needed * needed:.3g}"
+    if isinstance(law, DeHoogLaw) and law.oscillation > limit:
+        return (
+            f"de Hoog's inversion oscillates by {law.oscillation:.2g}; made monotone, it is "
+            f"accurate to about {law.error:.2g}, where {limit:.2g} was the aim; use "
+            'method="auto", or try other settings of DeHoog'
+        )
+    if law.error <= limit:
+        return None
+    if isinstance(law, DeHoogLaw):
+        return f'{reached}; use method="auto", or try other settings of DeHoog'
+    return f"{reached}; see error_estimate, and cdf_bounds for proved bounds"
+
+
+def _settings(method: Any) -> DeHoog | Sampling | None:
+    """Return the settings that a method stands for; "auto" has none."""
+    if isinstance(method, DeHoog | Sampling):
+        return method
+    if isinstance(method, str) and method in _NAMED:
+        return _NAMED[method]
+    names = ", ".join(map(repr, _NAMED))
+    raise ValueError(f"method must be {names}, DeHoog(...) or Sampling(...); got {method!r}")
+
+
+def _dehoog_law(process: Process, values: Values, method: DeHoog, tol: float | None) -> DeHoogLaw:
+    if method.rank is not None and (process.size is not None or process.nonempty):
+        raise ValueError(
+            "DeHoog with a rank approximates a single determinant, and the transform of a model "
+            "conditioned on its size or on being nonempty is not one; leave the rank out, and "
+            "use dpp.approximate(rank) to reduce the kernel"
+        )
+    total, reference = values.total(process), inverted_law(process, values, None)
+    law = DeHoogLaw(total, method, reference, values.rounding)
+    if tol is not None and law.error - 2 * reference.error < tol < law.error:
+        # The miss may be only the yardstick's own error.
+        law = DeHoogLaw(total, method, inverted_law(process, values, tol / 4), values.rounding)
+    return law
+
+
+def _fallback(total: Total, extra: float) -> EmpiricalLaw | None:
+    """Return the law of samples, or None if they are too dear or cannot be drawn."""
+    if _FALLBACK.n_samples * _sample_cost(total) > _MOST_WORK:
+        return None
+    try:
+        return EmpiricalLaw(total, _FALLBACK, extra)
+    except InvalidKernelError:
+        raise
+    except (MemoryError, ValueError):
+        # The samplers refuse factors that are Dask arrays, or too large for memory.
+        return None
+
+
+def _sample_cost(total: Total) -> float:
+    """Return roughly the floating-point operations of one sample."""
+    kernel = total.process.kernel
+    if kernel.hermitian:
+        steps = min(float(total.chances.sum()) + 1, kernel.order)
+    else:
+        steps = kernel.order * (1 if total.process.size is None else _PROPOSALS)
+    return 2.0 * kernel.n_items * kernel.order * steps

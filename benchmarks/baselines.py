@@ -1,0 +1,42 @@
+"""What dpptest is measured against. Nothing here uses its code."""
+
+import mpmath
+import numpy as np
+from mpmath.calculus.inverselaplace import deHoog
+
+
+def direct_transform(U, V, values, s):
+    """Return ``E[exp(−sY)] = det(I − Vᴴ Δ U)`` for ``K = U Vᴴ``, in O(N D²)."""
+    delta = -np.expm1(-s * values)
+    return np.linalg.det(np.eye(U.shape[1]) - V.conj().T @ (delta[:, None] * U))
+
+
+def marginal_factors(A, B):
+    """Return U and V with ``K = U Vᴴ``, for the likelihood kernel ``L = A Bᴴ``."""
+    return A @ np.linalg.inv(np.eye(A.shape[1]) + B.conj().T @ A), B
+
+
+def paper_recipe(U, V, values, t, n_nodes=41):
+    """Return P(Y ≤ t) by ApproxCDF (Bardenet and Ghosh 2020), for ``K = U Vᴴ``.
+
+    The values must be nonnegative and the points t positive. The nodes are those that mpmath
+    prescribes for the largest t; each costs one direct determinant, and each point one call of
+    mpmath's solver.
+    """
+    context = mpmath.MPContext()
+    rule = deHoog(context)
+    rule.calc_laplace_parameter(float(np.max(t)), degree=n_nodes // 2)
+    terms = [complex(direct_transform(U, V, values, complex(s))) / s for s in rule.p]
+    return np.array(
+        [float(rule.calc_time_domain_solution(terms, float(x), manual_prec=True)) for x in t]
+    )
+
+
+def fourier_series(U, V, values, t, period, n_nodes):
+    """Return P(Y ≤ t) from direct determinants, for a Y without heavy atoms in [0, period]."""
+    k = np.arange(1, n_nodes + 1)
+    frequencies = 2 * np.pi * k / period
+    phi = np.array([direct_transform(U, V, values, -1j * omega) for omega in frequencies])
+    mean = (U * V.conj()).sum(axis=1).real @ values
+    waves = (phi * np.exp(-1j * np.outer(t, frequencies))).imag
+    return 0.5 + (t - mean) / period - waves @ (1 / (np.pi * k))
