@@ -21,7 +21,7 @@ if len(sys.argv) == 2 and "ipykernel" not in sys.modules:
 else:
     # Some shoppers hunt for bargains and some splash out, which no DPP describes well.
     prices = np.ceil(2 * rng.lognormal(1.2, 0.7, 60)) / 2
-    appeal = prices ** rng.normal(-0.5, 1.0, (3000, 1))
+    appeal = prices ** rng.normal(-0.5, 1.0, (8000, 1))
     lists = [rng.choice(60, rng.integers(1, 9), replace=False, p=a / a.sum()) for a in appeal]
     baskets = Baskets.from_lists(lists, items=range(60))
 training, rest = train_test_split(baskets.X, test_size=0.5, random_state=0)
@@ -32,9 +32,9 @@ dpp = BasketDPP(random_state=0).fit(training).dpp_
 tester = BasketTest(dpp, prices, given="size", random_state=0).fit(calibration)
 fit = tester.goodness_of_fit(new)
 print(f"The model rejects {fit.rejection_rate:.1%} of ordinary baskets at the 5% level.")
-print(f"It does not fit them: p = {fit.pvalue:.1g}.")
+print(f"Its goodness of fit has p = {fit.pvalue:.1g}.")
 
-# %% Calibrate it on baskets that it has not seen. Now 5% means 5%.
+# %% Calibrate it on baskets that it has not seen. Now 5% means about 5%.
 tester.set_params(calibrate=True).fit(calibration)
 result, fit = tester.test(new), tester.goodness_of_fit(new)
 print(f"Calibrated, it rejects {fit.rejection_rate:.1%}.")

@@ -13,6 +13,9 @@ from dpptest._estimators.observed import SIGNS, Group, Observed, Verdicts
 from dpptest._laws.testing import tied_to_thresholds
 from dpptest._result import TestResult
 
+#: A threshold within this relative rounding of a number with so few digits is that number.
+_ROUNDING, _DIGITS = 1e-12, 8
+
 
 class Calibration:
     """The surprises of the calibration baskets, in both tails.
@@ -38,7 +41,7 @@ class Calibration:
             cutoffs[sign] = self._ranked[sign][-needed] if needed else np.inf
 
         def judge(group: Group) -> Verdicts:
-            lower, upper = (group.surprise[sign].threshold(cutoffs[sign]) for sign in (1, -1))
+            lower, upper = _tidy(*(group.surprise[s].threshold(cutoffs[s]) for s in (1, -1)))
             totals, pvalue = observed.totals[group.rows], pvalues[matched[group.rows]]
             return tied_to_thresholds(totals, pvalue <= alpha, lower, upper), pvalue, (lower, upper)
 
@@ -67,3 +70,11 @@ def surprises(observed: Observed, sign: int, leniency: int = 1) -> np.ndarray:
         rows, surprise = group.rows, group.surprise[sign]
         result[rows] = surprise(observed.totals[rows], leniency * observed.rounding[rows])
     return result
+
+
+def _tidy(lower: float, upper: float) -> tuple[float, float]:
+    """Move thresholds inwards onto the round totals that they lie a rounding outside of."""
+    low, high = (float(f"{end:.{_DIGITS}g}") for end in (lower, upper))
+    low = low if lower < low <= lower + _ROUNDING * abs(low) else lower
+    high = high if upper > high >= upper - _ROUNDING * abs(high) else upper
+    return (low, high) if low <= high else (lower, upper)

@@ -11,9 +11,6 @@ from dpptest._laws.base import Law
 _REACH = logit(1 - 1e-3)
 _LEVELS = expit(np.linspace(-_REACH, _REACH, 513))
 
-#: A threshold that rounding has put just beside a number of this many digits is that number.
-_DIGITS = 12
-
 
 class Surprise:
     """Minus the log-odds of P(U ≤ u), for ``U = sign · Y``, interpolated between quantiles.
@@ -45,8 +42,7 @@ class Surprise:
         # A law serves here only for its exact search over the doubles.
         doubles = Law("", Table.of_atoms(point, point + 1, point), (ends[0], ends[1]))
         least = float(doubles.search(lambda u, _: self._at(u) <= cutoff, 1, 1)[0])
-        tidy = round(least, _DIGITS - int(np.ceil(np.log10(max(abs(least), self._units.min())))))
-        return self.sign * max(least, tidy) + 0.0
+        return self.sign * least + 0.0
 
     def _at(self, u: np.ndarray) -> np.ndarray:
         knots, heights = self._knots, self._heights

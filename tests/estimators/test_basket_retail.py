@@ -20,9 +20,11 @@ def test_the_model_misfits_and_calibration_mends_the_level(held_out):
     assert_thresholds_agree(result)
     assert 0.41 < result.reject.mean() == fit.rejection_rate < 0.43
     assert fit.pvalue < 1e-20
-    result = tester.set_params(calibrate=True).fit(held_out[::2]).test(held_out[1::2])
-    assert_thresholds_agree(result)
-    assert 0.035 <= result.reject.mean() <= 0.065
+    tester.set_params(calibrate=True)
+    halves = held_out[::2], held_out[1::2]
+    results = [tester.fit(one).test(other) for one, other in (halves, halves[::-1])]
+    assert_thresholds_agree(results[0])
+    assert 0.035 <= np.mean([result.reject for result in results]) <= 0.065
 
 
 @pytest.mark.filterwarnings("ignore:the p-values of baskets of size")

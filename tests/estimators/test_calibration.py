@@ -72,6 +72,14 @@ def test_calibration_restores_the_level(dpp, given):
         assert_thresholds_agree(tester.set_params(alpha=alpha).test(SUBSETS))
 
 
+@pytest.mark.parametrize("price", [0.3, np.pi, 1e9 + 1 / 3])
+def test_thresholds_close_on_a_total_that_never_varies(price):
+    tester = BasketTest(MODEL, price * np.arange(1, 9), calibrate=True)
+    result = tester.fit(np.tile([0, 0, 1, 0, 0, 0, 0, 0], (50, 1))).test(SUBSETS)
+    assert_array_equal(result.reject, SUBSETS @ np.arange(1, 9) != 3)
+    assert_thresholds_agree(result)
+
+
 def test_far_outliers_are_still_ranked():
     rare = DPP.from_marginal(np.diag(np.full(400, 1e-6)))
     baskets = np.tri(400)[200::2]
