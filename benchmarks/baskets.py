@@ -32,20 +32,26 @@ def header(*cells):
     print("|---" * len(cells) + "|")
 
 
-def measure(name, tester, fit_on, held_out, simulated=None):
-    """Print the rejection rates of one test, and return that on the held-out baskets."""
+def rejected(tester, splits):
+    """Return the mean share rejected over pairs of baskets to fit and to test, and their time."""
     start = time.process_time()
-    rate = tester.fit(fit_on).test(held_out).reject.mean()
-    seconds = time.process_time() - start
-    fit = tester.goodness_of_fit(held_out)
-    level = ""
-    if simulated is not None:
-        if tester.calibrate:
-            tester.fit(simulated[::2])
-            simulated = simulated[1::2]
-        null = tester.goodness_of_fit(simulated)
-        level = f"{null.rejection_rate:.1%} (p = {null.pvalue:.2g})"
-    row(name, f"{rate:.1%} (p = {fit.pvalue:.0e})", f"{seconds:.1f} s", level)
+    rate = np.mean([tester.fit(seen).test(new).reject.mean() for seen, new in splits])
+    return rate, (time.process_time() - start) / len(splits)
+
+
+def given_kernel(tester, held_out, simulated):
+    """Print the rates of one test. If it calibrates, each half of the baskets serves the other."""
+    name = "Given kernel" + ", given size" * bool(tester.given) + ", calibrated" * tester.calibrate
+    if tester.calibrate:
+        halves = held_out[::2], held_out[1::2]
+        rate, seconds = rejected(tester, [halves, halves[::-1]])
+        level, _ = rejected(tester, [(simulated[::2], simulated[1::2])])
+        row(name, f"{rate:.1%}", f"{level:.1%}", "", f"{seconds:.1f} s")
+    else:
+        rate, seconds = rejected(tester, [(held_out, held_out)])
+        real, null = map(tester.goodness_of_fit, (held_out, simulated))
+        fit = f"{real.pvalue:.0e}; {null.pvalue:.2f}"
+        row(name, f"{rate:.1%}", f"{null.rejection_rate:.1%}", fit, f"{seconds:.1f} s")
     return rate
 
 
@@ -89,18 +95,17 @@ def main():
     samples = dpp.sample(SIMULATED, random_state=0)
     simulated = Baskets.from_lists(samples, items=range(dpp.n_items)).X
 
-    header("Test at 5%", "Real baskets rejected", "Fit and test", "Simulated baskets rejected")
-    rates = []
-    for calibrate in False, True:
-        for given in None, "size":
-            tester = BasketTest(dpp, prices, given, calibrate, random_state=0)
-            name = "Given kernel" + ", given size" * bool(given) + ", calibrated" * calibrate
-            data = (held_out[::2], held_out[1::2]) if calibrate else (held_out, held_out)
-            rates += [measure(name, tester, *data, simulated)] * calibrate
+    header("Test at 5%", "Real", "Simulated", "Goodness of fit p: real; simulated", "Fit and test")
+    rates = [
+        given_kernel(BasketTest(dpp, prices, given, calibrate, random_state=0), held_out, simulated)
+        for calibrate in (False, True)
+        for given in (None, "size")
+    ]
     tester = BasketTest(BasketDPP(rank=100), prices, "size", calibrate=True, random_state=0)
-    rates.append(measure("Learned kernel, given size, calibrated", tester, training, held_out))
+    rate, seconds = rejected(tester, [(training, held_out)])
+    row("Learned kernel, given size, calibrated", f"{rate:.1%}", "", "", f"{seconds:.1f} s")
     power(tester, training, held_out, prices)
-    return int(not all(LEVEL_RANGE[0] <= rate <= LEVEL_RANGE[1] for rate in rates))
+    return int(not all(LEVEL_RANGE[0] <= share <= LEVEL_RANGE[1] for share in (*rates[2:], rate)))
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -211,7 +212,7 @@ def test_limits_and_extras_are_checked_before_the_fit(run, monkeypatch):
 @pytest.mark.parametrize(("arguments", "status"), [("--help", 0), ("absent.csv", 1), ("--out", 2)])
 def test_help_and_mistakes_load_no_heavy_library(arguments, status):
     command = [sys.executable, "-X", "importtime", "-m", "dpptest", "baskets", arguments]
-    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    done = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[2])
     assert done.returncode == status
     assert "dpptest._cli.arguments" in done.stderr
     assert not re.search("numpy|pandas|sklearn|Traceback", done.stderr)
