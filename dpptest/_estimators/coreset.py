@@ -17,7 +17,7 @@ from dpptest._rows import totals
 from dpptest._rows.losses import row_losses
 from dpptest._rows.magnitude import exceedance, least_bound
 from dpptest._rows.search import least_size
-from dpptest._rows.summary import BASELINES, Summary, verdict
+from dpptest._rows.summary import Summary, about_baselines, verdict
 from dpptest._statistic import LinearStatistic, _elementwise, _real
 
 #: The quantiles of the absolute error in a summary, and the one on which samplers are compared.
@@ -67,7 +67,7 @@ class CoresetEvaluator(RowSampling):
     >>> X = np.random.default_rng(0).normal(size=(400, 2))
     >>> check = CoresetEvaluator(FeatureDPP(size=40), loss=lambda X, y: (X**2).sum(axis=1)).fit(X)
     >>> print(f"{check.error_quantile(0.95):.2f} {check.failure_probability(0.05):.2f}")
-    0.06 0.13
+    0.07 0.14
     >>> indices, weights = check.sample(random_state=0)
     >>> len(indices)
     40
@@ -192,17 +192,17 @@ class CoresetEvaluator(RowSampling):
         """
         own, size = self._fitted_distribution(), totals.mean_size(self.dpp_)
         shares, compared = self._shares[:, 0], f"{_COMPARED:.0%}"
-        samplers = {"DPP": (own._law, own.std())}
-        samplers |= totals.independent_estimates(self.dpp_, shares, less=1.0)
+        baselines = totals.independent_estimates(self.dpp_, shares, less=1.0)
+        samplers = {"DPP": (own._law, own.std())} | baselines
         rows = {
             name: {"std": std} | {f"{q:.0%}": least_bound([law], 1 - q) for q in _QUANTILES}
             for name, (law, std) in samplers.items()
         }
-        others = {f"{name} sampling": rows[name][compared] for name in ("uniform", "importance")}
+        others = {f"{name} sampling": rows[name][compared] for name in baselines}
         subset = np.sqrt(totals.variance_without_replacement(shares, size))
         notes = (
             "The percentages are quantiles of the absolute error.",
-            BASELINES,
+            about_baselines(baselines),
             verdict(f"{compared} quantile", rows["DPP"][compared], others),
             verdict("standard deviation", own.std(), {"uniform draws without replacement": subset}),
         )

@@ -13,7 +13,7 @@ from dpptest._random import RandomState
 from dpptest._rows import totals
 from dpptest._rows.gradients import default_model, has_converged, row_gradients
 from dpptest._rows.noise import Noise, unit_vector
-from dpptest._rows.summary import BASELINES, Summary, verdict
+from dpptest._rows.summary import Summary, about_baselines, verdict
 
 _CONVERGED = (
     "the model has converged, so its full gradient has no direction; the statistic is taken along "
@@ -161,16 +161,18 @@ class GradientDiagnostics(RowSampling):
         baselines = totals.independent_estimates(self.dpp_, self._values * self.dpp_._inclusion)
         for name, (law, std) in baselines.items():
             chance = float(law.below(np.zeros(1), 1)[0])
-            rows[name] = [std, chance if chance > law.error else 0.0]
+            resolved = chance > 3 * law.error or law.support[0] > 0
+            rows[name] = [std, chance if resolved else np.nan]
         others = {f"{name} sampling": rows[name][0] for name in baselines}
         notes = [
-            BASELINES,
-            "Their ascent probabilities are resolved to about 1e-6, and are 0 below that.",
+            about_baselines(baselines),
             verdict("standard deviation", own.std(), others),
             verdict(
                 "total variance", self.variance_ratio_, {"uniform batches without replacement": 1.0}
             ),
         ]
+        if np.isnan(list(rows.values())).any():
+            notes.append("NaN is a probability too small to tell from 0 at that accuracy.")
         if self._along_widest:
             notes.append(f"{_CONVERGED.capitalize()}.")
         title = (

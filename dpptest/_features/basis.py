@@ -21,7 +21,7 @@ _FLOOR = 0.55
 _OUTLYING = 0.3
 
 #: No floor is higher than this, since lifting cannot reach a probability of 1.
-_HIGHEST_FLOOR = 0.99
+_HIGHEST_FLOOR = 0.9999
 
 #: Lifting stops when every row is this close to the floor, or after this many rounds.
 _NEAR_FLOOR, _MOST_ROUNDS = 0.9, 30
@@ -86,7 +86,8 @@ def _lifted(basis: np.ndarray, floors: np.ndarray, rng: np.random.Generator) -> 
     floors, before = np.minimum(floors * width, _HIGHEST_FLOOR), np.inf
     for _ in range(_MOST_ROUNDS):
         leverages = _leverages(basis)
-        shortfall = floors / leverages
+        # Scaling one row by √c multiplies the odds of drawing it by c.
+        shortfall = floors / (1 - floors) * (1 - leverages) / leverages
         if (worst := shortfall.max()) * _NEAR_FLOOR <= 1:
             break
         if worst > _STALLED * before:

@@ -13,6 +13,7 @@ from dpptest._inversion.transform import chernoff_window
 from dpptest._kernels.linalg import EPS
 from dpptest._laws.base import Law
 from dpptest._laws.choose import DEFAULT_GOAL
+from dpptest._laws.empirical import dkw_band
 from dpptest._laws.solve import WINDOW_TAIL
 from dpptest._parallel import slices
 
@@ -24,6 +25,9 @@ _BLOCK_ENTRIES = 2**20
 
 #: The time of a complex exponential, in floating-point operations of a matrix product.
 _EXPONENTIAL_COST = 200.0
+
+#: Where simulation does better than the series: the draws that it takes, and the fewest sums.
+_SIMULATED_DRAWS, _FEWEST_SUMS = 2**23, 2**15
 
 #: The exchanges of one draw for another that stand for them all.
 _MOVES = 2048
@@ -60,7 +64,8 @@ def independent_law(
 ) -> Law:
     """Return the law of the sum of ``draws`` values, drawn with replacement by their ``chances``.
 
-    Its `Law.error` is absolute: far tails are not refined.
+    Its `Law.error` is absolute: far tails are not refined. Heavy atoms off a lattice, or values on
+    very different scales, can defeat the series; a seeded simulation then takes its place.
     """
     values, chances = values[chances > 0], chances[chances > 0] / chances.sum()
     opposed = max(0.0, min(values.max(), -values.min()))
@@ -82,6 +87,9 @@ def independent_law(
     series = Series(transform, Frame.around(window, lattice, dyadic=False))
     inversion = Inversion(series, _suspects(transform))
     inversion.refine(goal)
+    count = max(_SIMULATED_DRAWS // draws, _FEWEST_SUMS)
+    if inversion.error > dkw_band(count):
+        return Law("sampling", _simulated(single, draws, count, ties), ends)
     return Law("series", inversion.table(ends, ties, goal.target)[0], ends)
 
 
@@ -98,6 +106,14 @@ def _listed(single: Table, draws: int, ties: Rounding) -> Table | None:
         table = Table.of_atoms(sums, np.outer(table.atoms, single.atoms).ravel(), ties.radius(sums))
     error = 4 * draws * EPS * np.sqrt(len(table.knots))
     return Table.of_atoms(table.knots, table.atoms, table.radius, error)
+
+
+def _simulated(single: Table, draws: int, count: int, ties: Rounding) -> Table:
+    rng = np.random.default_rng(0)
+    sums = np.zeros(count)
+    for _ in range(draws):
+        sums += rng.choice(single.knots, count, p=single.atoms)
+    return Table.of_atoms(sums, np.full(count, 1 / count), ties.radius(sums), dkw_band(count))
 
 
 def _suspects(transform: IndependentSum) -> Suspects:

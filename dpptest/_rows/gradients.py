@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from sklearn.linear_model import LinearRegression, LogisticRegression, LogisticRegressionCV
 
-from dpptest._kernels.arrays import is_sparse, numeric
+from dpptest._kernels.arrays import numeric
 from dpptest._memory import require_memory
 from dpptest._rows.models import innermost, require_target
 from dpptest._rows.objectives import OBJECTIVES, Objective
@@ -50,9 +50,9 @@ def row_gradients(model: Any, X: Any, y: Any) -> np.ndarray:
             + ", ".join(kind.__name__ for kind in OBJECTIVES)
         )
     # The model checks the width and the column names of X.
-    model.predict(X[:1])
+    model.predict(X)
     coefficients = np.atleast_2d(numeric(model.coef_, "coef_")).astype(float)
-    n_bytes = 32.0 * (X.shape[0] if is_sparse(X) else len(X)) * coefficients.size
+    n_bytes = 32.0 * np.shape(X)[0] * coefficients.size
     require_memory(n_bytes, "a dense gradient for every row", "use fewer rows or features")
     X = numeric(X, "X").astype(float)
     objective = OBJECTIVES[type(model)](model, X @ coefficients.T + model.intercept_, y)
@@ -86,7 +86,7 @@ def _penalty(
 def has_converged(gradients: np.ndarray, model: Any, X: Any) -> bool:
     """Return whether the mean of the gradients is too small to have a direction."""
     mean, typical = gradients.mean(axis=0), np.linalg.norm(gradients) / np.sqrt(len(gradients))
-    model, _ = innermost(model, X[:1])
+    model, _ = innermost(model, X)
     steps, is_stochastic = getattr(model, "n_iter_", None), hasattr(model, "t_")
     solved = steps is not None and not is_stochastic and np.max(steps) < (model.max_iter or np.inf)
     is_logistic = isinstance(model, LogisticRegression | LogisticRegressionCV)

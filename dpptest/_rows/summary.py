@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-BASELINES = "The baselines draw independently, importance by the DPP's inclusion probabilities."
+from dpptest._laws.base import Law
 
 #: A sampler is better only if it lowers a figure by more than this share.
 _GAIN = 0.01
@@ -22,6 +22,15 @@ class Summary:
         table = self.table.to_string(float_format="{:.4g}".format)
         notes = "\n".join(self.notes)
         return f"{self.title}\n\n{table}\n\n{notes}"
+
+
+def about_baselines(estimates: dict[str, tuple[Law, float]]) -> str:
+    """Return two lines on what the baselines are, and on how well their laws are known."""
+    error = max(law.error for law, _ in estimates.values())
+    return (
+        "The baselines draw independently, importance by the DPP's inclusion probabilities.\n"
+        f"Their distribution functions are accurate to about {error:.1g}."
+    )
 
 
 def verdict(figure: str, own: float, others: dict[str, float]) -> str:

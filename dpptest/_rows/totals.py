@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from dpptest._errors import AccuracyWarning, warn
 from dpptest._kernels.arrays import numeric, require_finite
 from dpptest._kernels.linalg import EPS
 from dpptest._laws.base import Law
@@ -134,8 +133,6 @@ def _independent(
     # What is left of a term that cancels against `less` is rounding.
     values[np.abs(values) <= 64 * EPS * abs(less) / draws] = 0.0
     law = independent_law(values, chances, draws, _BASELINE_GOAL)
-    if law.error > _BASELINE_GOAL.acceptable:
-        warn(f"a law of independent draws is accurate to about {law.error:.2g}", AccuracyWarning)
     return law, float(np.sqrt(draws * chances @ (values - chances @ values) ** 2))
 
 

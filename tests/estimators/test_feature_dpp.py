@@ -61,7 +61,7 @@ def test_duplicates_share_a_sample_evenly(kernel):
 def test_an_outlier_is_nearly_always_drawn(kernel):
     X = np.random.default_rng(1).normal(size=(1500, 2))
     X[7] = 1000
-    assert fit(X, kernel=kernel).inclusion_probabilities()[7] > 0.85
+    assert fit(X, kernel=kernel).inclusion_probabilities()[7] > 0.999
 
 
 @pytest.mark.parametrize("kernel", KERNELS[:3])

@@ -109,6 +109,13 @@ def test_a_given_direction():
             given(dpp, gradients, direction)
 
 
+def test_summary_does_not_call_a_tiny_probability_zero():
+    gradients = np.append(-1, np.random.default_rng(0).uniform(1, 2, 59))
+    chances = given(DPP.from_marginal(np.eye(60) / 2), gradients).summary().table.iloc[:, 1]
+    assert 0.5**60 < chances["DPP"] < 0.5**58
+    assert np.isnan(chances["uniform"])
+
+
 def test_summary_against_a_binomial():
     # Gradients of +1 and −1. An estimate of exactly 0 is no descent, and counts.
     fitted = given(DPP.from_marginal(np.eye(8) / 2), np.repeat([1.0, -1.0], [6, 2]))

@@ -112,7 +112,7 @@ def seeded(model):
 TIGHT = {"tol": 1e-10, "max_iter": 10_000}
 SOLVED = [
     (lm.LinearRegression(positive=True), REAL),
-    (lm.Ridge([1.0, 30.0]), OUTPUTS),
+    (lm.Ridge(np.array([1.0, 30.0])), OUTPUTS),
     (lm.RidgeCV([5.0, 9.0]), REAL),
     (lm.RidgeClassifier(9.0, class_weight="balanced"), THREE),
     (lm.RidgeClassifierCV([5.0, 9.0]), TWO),

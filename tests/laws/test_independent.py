@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
+from dpptest._inversion.adaptive import Goal
 from dpptest._laws.independent import independent_law
 
 
@@ -51,6 +52,15 @@ def test_error_covers_values_near_a_lattice():
     truth = stats.binom(200, 0.5).cdf(counts)
     for offset in (0.25, 0.75):
         assert np.abs(law.below(counts + offset, 1) - truth).max() <= law.error < 1e-3
+
+
+def test_scales_too_far_apart_for_the_series():
+    # A sum is 10⁹ times a binomial, plus at most 30.
+    values = np.append(np.random.default_rng(0).random(999), 1e9)
+    law = independent_law(values, np.append(np.full(999, 0.95 / 999), 0.05), 30, Goal(0, 0, 1, 0))
+    counts = np.arange(5)
+    truth = stats.binom(30, 0.05).cdf(counts)
+    assert np.abs(law.below(1e9 * counts + 30, 1) - truth).max() <= law.error < 3e-3
 
 
 def test_one_possible_value():
