@@ -101,6 +101,12 @@ def test_distribution_methods_describe_the_law_over_all_sizes(given):
     )
 
 
+def test_the_result_says_that_the_kernel_was_approximated():
+    reduced = MODEL.approximate(3, random_state=0)
+    result = BasketTest(reduced, PRICES, "size").fit(X).test(X)
+    assert result.approximation_error == reduced.approximation_error > 0
+
+
 def test_without_values_items_are_counted():
     result = BasketTest(MODEL, alternative="greater").fit(X).test(X)
     assert_array_equal(result.statistic, X.sum(axis=1))
