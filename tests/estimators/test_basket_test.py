@@ -188,10 +188,23 @@ def test_warns_once_and_only_if_an_error_could_change_a_verdict(monkeypatch):
     tester.set_params(calibrate=True).fit(X).test(SUBSETS)
 
 
-@pytest.mark.filterwarnings("ignore:no basket can be rejected", "ignore:.*nothing to test")
-@estimator_checks.parametrize_with_checks([BasketTest(), BasketTest(given="size", calibrate=True)])
+@estimator_checks.parametrize_with_checks([BasketTest()])
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
+
+
+@pytest.mark.filterwarnings("ignore:no basket can be rejected", "ignore:.*nothing to test")
+@pytest.mark.parametrize(
+    "check",
+    [
+        estimator_checks.check_dict_unchanged,
+        estimator_checks.check_fit2d_1sample,
+        estimator_checks.check_fit_idempotent,
+        estimator_checks.check_methods_subset_invariance,
+    ],
+)
+def test_scikit_learn_checks_that_calibration_could_fail(check):
+    check("BasketTest", BasketTest(given="size", calibrate=True))
 
 
 @pytest.mark.filterwarnings("ignore:X .* feature names")
