@@ -13,9 +13,9 @@ from dpptest._inversion.revivals import Suspects
 from dpptest._inversion.series import MOST_POINTS, Series
 from dpptest._inversion.table import Table
 
-#: An unresolved atom J leaves an error of J/2 and adds J/5 to the top octave; a crowd of small
-#: atoms leaves about twice what it adds.
-_BAND_FACTOR = 4.0
+#: An unresolved atom J leaves an error of J/2 and adds J/5 to each octave; a crowd of small atoms
+#: leaves two to five times what it adds. A steep decay leaves less than the top octave itself.
+_ROUGH_FACTOR, _STEEP_FACTOR = 5.0, 3.0
 
 #: A revival of height h at ω ripples F by 2hf/ω, at density f, if it has the law's own shape. This
 #: covers narrower shapes, and the revivals between those probed.
@@ -25,6 +25,9 @@ _REVIVAL_FACTOR = 2.0
 _FIRST_TRUST, _MOST_TRUST = 0.75, 1.25
 
 _FIRST_NODES = 32
+
+#: A law this narrow, relative to the values that it is made of, is a point.
+_POINT_BLUR = 1e-12
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,8 @@ class Inversion:
             nodes = np.round(suspects.frequencies / series.spacing)
             kept = nodes <= series.frame.count / 2 + 1
             nodes = np.minimum(nodes[kept], series.frame.count // 2)
-            suspects = Suspects(series.spacing * nodes, suspects.depths[kept], suspects.variance)
+            depths, crowds = suspects.depths[kept], suspects.crowds[kept]
+            suspects = Suspects(series.spacing * nodes, depths, crowds, suspects.variance)
         self.series, self.suspects = series, suspects
         self._probes = np.full(len(suspects.frequencies), np.nan, dtype=complex)
         self._left = self._probes.copy()
@@ -78,7 +82,7 @@ class Inversion:
             series.extend(min(count, most_nodes))
             count += 1 << (count.bit_length() - 2)
             floor = series.frame.outside + series.transform.noise * (2 + np.log(len(series)))
-            self.error = band = _BAND_FACTOR * series.band() + floor
+            self.error = band = self._unseen() + floor
             enough = max(goal.target * 0.7, 2 * floor)
             if band > enough and count <= min(affordable(band), 4 * _FIRST_NODES):
                 continue
@@ -100,8 +104,30 @@ class Inversion:
         table = replace(table, error=table.error + error, tail_error=error, exact=False)
         return table, max(defect - 10 * self.error, self.series.excess)
 
+    def point_mass(self, rounding: Rounding) -> Table | None:
+        """Return the law if it is one atom, up to rounding, which no number of nodes would show."""
+        series, transform = self.series, self.series.transform
+        elsewhere = 1 - float(np.abs(series.coefficients).min())
+        if elsewhere > 16 * transform.noise:
+            return None
+        blur = _POINT_BLUR * transform.scale
+        if (np.abs(np.exp(transform(np.array([0.01j, 0.017j]) / blur))) < 1 - 1e-4).any():
+            return None
+        turn = np.angle(series.coefficients[0]) % (2 * np.pi)
+        point = np.array([transform.origin + series.frame.start + turn / series.spacing])
+        error = abs(elsewhere) + transform.noise + series.frame.outside
+        return Table.of_atoms(point, np.ones(1), rounding.radius(point) + 10 * blur, error)
+
+    def _unseen(self) -> float:
+        """Return the error that the last octaves imply, if the transform goes on as in them."""
+        top, below = self.series.band(0), self.series.band(1)
+        if top < below / 8:
+            return _STEEP_FACTOR * top
+        # Atoms keep every octave alike, and the top one may be small by chance.
+        return _ROUGH_FACTOR * max(top, 0.7 * min(below, 2 * top))
+
     def _ripples(self, negligible: float, goal: Goal) -> np.ndarray:
-        """Return what each suspect beyond the nodes adds to the error, probing those that matter."""
+        """Return what each suspect beyond the nodes adds to the error, probing the largest."""
         series, frequencies, depths = self.series, self.suspects.frequencies, self.suspects.depths
         beyond = frequencies > len(series) * series.spacing
         if not beyond.any():
@@ -109,6 +135,7 @@ class Inversion:
         weights = (
             beyond * _REVIVAL_FACTOR * np.minimum(2 * series.peak_density() / frequencies, 0.5)
         )
+        weights *= self.suspects.crowds
         # The moves may describe a law with more variance than this one, and so overstate Q.
         depths = depths * min(1.0, series.deviation() ** 2 / self.suspects.variance)
         allowed = max(6, goal.work / series.transform.cost / 8)

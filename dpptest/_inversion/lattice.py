@@ -55,8 +55,12 @@ class Lattice:
         knots = origin + steps
         alternating = np.zeros(2 * len(masses) - 1)
         alternating[::2] = masses
-        rounding = Rounding(rounding.relative + self.slack + 8 * _EPS, rounding.cancelled)
-        return Table(knots, alternating, np.minimum(rounding.radius(knots), self.step / 4))
+        return Table(knots, alternating, self.radius(knots, rounding))
+
+    def radius(self, points: np.ndarray, rounding: Rounding) -> np.ndarray:
+        """Return how near a total must be to a point of the lattice to tie with it."""
+        widened = Rounding(rounding.relative + self.slack + 8 * _EPS, rounding.cancelled)
+        return np.minimum(widened.radius(points), self.step / 4)
 
 
 def find_lattice(values: np.ndarray, sizes: np.ndarray) -> Lattice | None:

@@ -26,6 +26,8 @@ class Suspects:
 
     frequencies: np.ndarray
     depths: np.ndarray
+    #: How many times its own ripple each stands for, as one of a crowd of like revivals.
+    crowds: np.ndarray
     variance: float
 
 
@@ -33,7 +35,7 @@ def find_suspects(lengths: np.ndarray, rates: np.ndarray, values: np.ndarray) ->
     """Return the likeliest revivals, given the moves and a sample of the values behind them."""
     unit = float(np.abs(lengths).max(initial=0.0))
     if not unit or not (deviation := unit * float(np.sqrt(rates @ (lengths / unit) ** 2))):
-        return Suspects(np.empty(0), np.empty(0), 0.0)
+        return Suspects(np.empty(0), np.empty(0), np.empty(0), 0.0)
     spacing = 0.5 / max(deviation, unit / 64)
     scan = _scan(lengths, rates, spacing)
     minima = 1 + np.flatnonzero((scan[1:-1] < scan[:-2]) & (scan[1:-1] <= scan[2:]))
@@ -41,19 +43,29 @@ def find_suspects(lengths: np.ndarray, rates: np.ndarray, values: np.ndarray) ->
     # Within an octave a revival weighs exp(−Q) / ω.
     order = np.lexsort((scan[minima] + np.log(minima), octaves))
     minima, octaves = minima[order], octaves[order]
-    minima = minima[np.arange(len(minima)) - np.searchsorted(octaves, octaves) < _PER_OCTAVE]
+    leaders = np.searchsorted(octaves, octaves)
+    kept = np.arange(len(minima)) - leaders < _PER_OCTAVE
+    # Ripples of unrelated phases add in squares. The last octave also stands for all beyond it.
+    alike = np.bincount(octaves, np.exp(-2 * (scan[minima] - scan[minima[leaders]]).clip(0)))
+    crowds = np.sqrt(np.maximum(alike / _PER_OCTAVE**2, 1.0))
+    crowds[-1:] *= 1 / (1 - np.sqrt(0.5))
+    minima, crowds = minima[kept], crowds[octaves[kept]]
+    # Revivals that are nearly whole are the harmonics of one lattice, whose first few suffice.
+    crowds = 1 + (crowds - 1) * np.expm1(-scan[minima].clip(0) / 2) ** 2
     before, at, after = scan[minima - 1], scan[minima], scan[minima + 1]
     scanned = spacing * (minima + (before - after) / (2 * (before - 2 * at + after)))
 
     reach = spacing * len(scan)
     decades = 10.0 ** (np.ceil(np.log10(2 * np.pi / reach)) - np.arange(7))
     finer = np.append(2 * np.pi / np.outer(decades, _ROUND_STEPS), _fine_lattice(values))
-    finer = finer[finer > reach]
+    finer = np.sort(finer[finer > reach])
+    finer = finer[np.diff(finer, prepend=0.0) > spacing]
     every = max(1, len(lengths) // 256)
     rough = np.cos(np.outer(finer, lengths[::every])) @ rates[::every] / rates[::every].sum()
     finer = finer[rough > 0.2]
     depths = (1 - np.cos(np.outer(finer, lengths))) @ rates
-    return Suspects(np.append(scanned, finer), np.append(at, depths).clip(0), deviation**2)
+    depths, crowds = np.append(at, depths).clip(0), np.append(crowds, np.ones(len(finer)))
+    return Suspects(np.append(scanned, finer), depths, crowds, deviation**2)
 
 
 def _scan(lengths: np.ndarray, rates: np.ndarray, spacing: float) -> np.ndarray:

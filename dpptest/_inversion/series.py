@@ -116,10 +116,11 @@ class Series:
         waves = self.waves(-1j * weights / (np.pi * np.arange(1, len(weights) + 1)), size)
         return waves[0] - waves
 
-    def band(self) -> float:
-        """Return the most that the top octave of nodes adds to F anywhere."""
-        top = np.arange(1, len(self) + 1) > len(self) // 2
-        return float(np.abs(self.integrated(top * self._on_lattice(), 8 * len(self))).max())
+    def band(self, octave: int) -> float:
+        """Return the most that an octave of nodes, counted from the top, adds to F anywhere."""
+        count, k = len(self) >> octave, np.arange(1, len(self) + 1)
+        weights = (k > count // 2) * self._on_lattice()
+        return float(np.abs(self.integrated(weights[:count], 8 * len(self))).max())
 
     def peak_density(self) -> float:
         """Return the largest density of the series' own part, as a probability law."""
@@ -154,7 +155,7 @@ class Series:
         last = np.clip(min(last, np.searchsorted(rising, self.mass - noise)), first + 1, size)
         masses = np.diff(np.concatenate([[0.0], rising[first + 1 : last], [self.mass]]))
         if frame.lattice is not None:
-            table = frame.lattice.table(origin, frame.first + first, masses, rounding)
+            table = frame.lattice.table(origin, frame.first + int(first), masses, rounding)
         else:
             table = Table.of_cells(edges[first : last + 1].clip(*support), masses)
             table = replace(table, error=0.14 * float(np.abs(np.diff(raw, 2)).max()))
@@ -173,9 +174,9 @@ class Series:
         fall = np.clip(2 * np.arange(1, len(self) + 1) / (len(self) + 1) - 1, 0, 1)
         return 1 - fall + np.sin(2 * np.pi * fall) / (2 * np.pi)
 
-    def _on_lattice(self) -> np.ndarray | float:
+    def _on_lattice(self) -> np.ndarray:
         count = self.frame.count
-        return 1 / np.sinc(np.arange(1, len(self) + 1) / count) if count else 1.0
+        return 1 / np.sinc(np.arange(1, len(self) + 1) / (count or np.inf))
 
 
 def _waves(terms: np.ndarray, size: int) -> np.ndarray:

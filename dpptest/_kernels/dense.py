@@ -34,6 +34,9 @@ _LARGEST_RANKED = 1024
 #: Minors lose about this factor of accuracy, at worst, to the set that they are anchored on.
 _LARGEST_FLIP = 1e4
 
+#: A tilt is made Hermitian again if its log-weights span less than this, and magnify no rounding.
+_SYMMETRISED_RANGE = 12.0
+
 
 class Blocks(NamedTuple):
     """Blocks of one size b: their items (m, b), and their K and I − K, both (m, b, b)."""
@@ -110,7 +113,14 @@ class Dense(Kernel):
         # Rows with w > 1 are divided by w, so that no weight exceeds 1.
         excess = np.maximum(log_weights, 0.0)
         blocks, log_mass = self._reweighted(np.exp(log_weights - excess), np.exp(-excess))
-        hermitian = self.hermitian and bool((log_weights == log_weights[:1]).all())
+        hermitian = self.hermitian and np.ptp(np.abs(log_weights)) < _SYMMETRISED_RANGE
+        if hermitian:
+            # The new kernel is diag(roots) H diag(roots)⁻¹ for a Hermitian H: the same DPP.
+            roots = np.exp((np.abs(log_weights).min() - np.abs(log_weights)) / 2)
+            for group in blocks:
+                ratios = roots[group.items][:, None, :] / roots[group.items][:, :, None]
+                group.present[...] *= ratios
+                group.absent[...] *= ratios
         log_mass += sum(excess[group.items].sum() for group in self.blocks)
         return Dense(self.n_items, blocks, hermitian), log_mass
 

@@ -97,7 +97,7 @@ class Factored(Kernel):
         # The projection has D points, so dividing every weight by c divides the mass by c^D.
         shift = float(log_weights.max(initial=0.0 if self.hidden.shape[0] else -np.inf))
         factors = self.factors.scaled(np.exp((log_weights - shift) / 2))
-        hidden = self.hidden.scaled(np.full(self.hidden.shape[0], np.exp(-shift / 2)))
+        hidden = self.hidden.scaled(np.exp(np.full(self.hidden.shape[0], -shift / 2)))
         factors, hidden, log_mass = normalise(factors, hidden)
         return Factored(factors, hidden), log_mass + self.rank * shift
 

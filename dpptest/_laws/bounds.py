@@ -6,6 +6,8 @@ from dpptest._inversion.vaaler import enclosure
 from dpptest._laws.inverted import InvertedLaw
 from dpptest._laws.piece import Piece
 from dpptest._laws.solve import Setting
+from dpptest._laws.split import WEIGHT_ERROR
+from dpptest._transform.continued import can_continue
 
 #: The floating-point operations, and the nodes, that one piece's bounds may take.
 _WORK, _MOST_NODES = 1e11, 2**18
@@ -20,7 +22,10 @@ def cdf_bounds(law: InvertedLaw, t: np.ndarray, width: float) -> np.ndarray:
     # The nodes of a piece go as one over its width, so these widths are the cheapest that add up.
     widths = 0.98 * width / (np.sqrt(weights) * np.sqrt(weights).sum())
     parts = (_piece_bounds(piece, t, own) for piece, own in zip(law.pieces, widths, strict=True))
-    return np.tensordot(weights, list(parts), axes=1).clip(0.0, 1.0)
+    bounds = np.tensordot(weights, list(parts), axes=1)
+    if len(weights) > 1:
+        bounds += WEIGHT_ERROR * np.array([[-1], [1]]) * (bounds > 0)
+    return bounds.clip(0.0, 1.0)
 
 
 def _piece_bounds(piece: Piece, t: np.ndarray, width: float) -> np.ndarray:
@@ -33,7 +38,8 @@ def _piece_bounds(piece: Piece, t: np.ndarray, width: float) -> np.ndarray:
 
 def _inner_bounds(piece: Piece, t: np.ndarray, width: float) -> np.ndarray:
     solution, table = piece.solution, piece.solution.table
-    if not table.exact:
+    # A continued transform has an estimated error, so its law is no proof even if it is exact.
+    if not table.exact or (solution.route == "lattice" and can_continue(piece.total)):
         setting = Setting.of(piece.total, solution.support, dyadic=False)
         series = setting.series()
         series.peel(solution.peeled)

@@ -22,8 +22,14 @@ DEFAULT_GOAL = Goal(target=1e-8, work=4e9, acceptable=1e-3, limit=3.2e10)
 #: The floating-point operations that an explicit tolerance may take: a minute or two.
 _MOST_WORK = 1e12
 
+#: Windows are wider than any sum of values, and must still be finite.
+_LARGEST_VALUE = 1e300
+
 #: What "auto" falls back to. It is seeded, since the same call must give the same law.
-_FALLBACK = Sampling(random_state=0)
+_FALLBACK = Sampling(n_samples=30_000, random_state=0)
+
+#: Nobody asked for a confidence band, so the fallback's error must all but never be exceeded.
+_FALLBACK_RISK = 1e-5
 
 #: Without symmetry, a fixed size is found by rejection, after about this many proposals.
 _PROPOSALS = 10
@@ -39,6 +45,8 @@ class Values:
     """The values of a statistic under one kernel, with the work that its sizes can share."""
 
     def __init__(self, process: Process, values: np.ndarray, shared: bool = False) -> None:
+        if np.abs(values).max() > _LARGEST_VALUE / len(values):
+            raise ValueError("values are so large that their sums overflow; rescale them")
         self.given, self.shared = values, shared
         decimals, self.rounding = decimal_values(values)
         self.family = Family(process.kernel, decimals)
@@ -62,7 +70,7 @@ def choose_law(process: Process, values: Values, method: Any, tol: float | None)
     if isinstance(settings, DeHoog):
         return _dehoog_law(process, values, settings, tol)
     law = inverted_law(process, values, tol)
-    if law.error > max(dkw_band(_FALLBACK.n_samples), tol or 0.0):
+    if law.error_ceiling > max(dkw_band(_FALLBACK.n_samples, _FALLBACK_RISK), tol or 0.0):
         return _fallback(values.total(process), values.rounding) or law
     return law
 
@@ -70,6 +78,8 @@ def choose_law(process: Process, values: Values, method: Any, tol: float | None)
 def shortfall(law: Law, method: Any, tol: float | None) -> str | None:
     """Return the warning that a law from `choose_law` deserves, if any."""
     limit = DEFAULT_GOAL.acceptable if tol is None else tol
+    if isinstance(law, InvertedLaw) and law.error_ceiling <= limit:
+        return None
     reached = f"the distribution function is accurate to about {law.error:.2g}, not {limit:.2g}"
     if isinstance(law, EmpiricalLaw):
         if _settings(method) is None:
@@ -121,7 +131,7 @@ def _fallback(total: Total, extra: float) -> EmpiricalLaw | None:
     if _FALLBACK.n_samples * _sample_cost(total) > _MOST_WORK:
         return None
     try:
-        return EmpiricalLaw(total, _FALLBACK, extra)
+        return EmpiricalLaw(total, _FALLBACK, extra, _FALLBACK_RISK)
     except InvalidKernelError:
         raise
     except (MemoryError, ValueError):

@@ -65,11 +65,12 @@ class EmpiricalLaw(Law):
     gives a p-value that is valid at every n.
     """
 
-    def __init__(self, total: Total, method: Sampling, extra: float) -> None:
+    def __init__(self, total: Total, method: Sampling, extra: float, risk: float = RISK) -> None:
         self.n = int(method.n_samples)
         totals, trimmed = sample_totals(total, method), total.trimmed()
         tally = Tally.of(totals, rounding(trimmed, extra), marks=support(trimmed))
-        table = replace(tally, error=dkw_band(self.n), tail_error=dkw_band(self.n), exact=False)
+        band = dkw_band(self.n, risk)
+        table = replace(tally, error=band, tail_error=band, exact=False)
         super().__init__("sampling", table, (float(table.knots[0]), float(table.knots[-1])))
 
     def pvalue(self, u: np.ndarray, sign: int) -> np.ndarray:

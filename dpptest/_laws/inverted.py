@@ -1,5 +1,6 @@
 """The default law: pieces solved on their own scales, with tails from their ladders."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -8,10 +9,10 @@ from dpptest._errors import InvalidKernelError
 from dpptest._inversion.adaptive import Goal
 from dpptest._inversion.table import Table, mixture
 from dpptest._laws.base import Law
-from dpptest._laws.ladder import trusted_from
+from dpptest._laws.ladder import trusted_from, untilted_digits
 from dpptest._laws.piece import Piece
 from dpptest._laws.solve import Solution
-from dpptest._laws.split import pieces
+from dpptest._laws.split import WEIGHT_ERROR, split
 from dpptest._model.process import INVALID_PROBABILITY
 from dpptest._transform.total import Total
 
@@ -41,40 +42,33 @@ class InvertedLaw(Law):
     """
 
     def __init__(self, total: Total, goal: Goal, extra: float = 0.0, dyadic: bool = False) -> None:
-        parts = pieces(total)
+        parts = split(total)
         self.pieces = [
             Piece(log_weight, part, _share(goal, log_weight, len(parts)), extra, dyadic)
             for log_weight, part in parts
         ]
-        self._unsolved = 0.0
-        tables: list[Table] = []
-        solutions, error = [], 0.0
-        waiting = np.cumsum([piece.weight for piece in self.pieces][::-1])[::-1]
-        for piece, rest in zip(self.pieces, waiting, strict=True):
-            # A light piece waits if it lies far out in a tail, or is lost in the others' error.
-            remote = bool(tables) and all(piece.is_apart(s.table) for s in solutions)
-            if rest < min(_REMOTE, goal.acceptable / 4) if remote else rest < error / 4:
-                tables.append(piece.stand_in(error=float(not remote)))
-                self._unsolved += piece.weight
-            else:
-                solutions.append(_checked(piece))
-                tables.append(piece.solution.table)
-                error += piece.weight * tables[-1].error
+        tables, solutions, self._unsolved = _first_tables(self.pieces, goal)
         table = mixture([piece.weight for piece in self.pieces], tables)
+        if len(parts) > 1:
+            table = replace(table, error=table.error + WEIGHT_ERROR)
         ends = [solutions[0].support] if len(parts) == 1 else [p.support for p in self.pieces]
         low, high = table.atom_at(np.array([np.min(ends), np.max(ends)]))[0]
         name = max((solution.route for solution in solutions), key=_ROUTES.index)
         super().__init__(name, table, (float(low), float(high)))
         #: Below this probability the tails come from the ladders.
         self.floor = max(
-            trusted_from(table, 4), _MIXED_FLOOR * (len(parts) > 1), 2 * self._unsolved
+            trusted_from(table, untilted_digits(total)),
+            _MIXED_FLOOR * (len(parts) > 1),
+            2 * self._unsolved,
         )
         #: Whether probabilities that near 1 come from the ladders too.
         self._fine_near_one = table.tail_error > _FINE or self._unsolved > 0
 
     @property
     def error(self) -> float:
-        return max(super().error, min(self.drawn_from.error, 1.0))
+        return max(
+            super().error, min(self.drawn_from.error + WEIGHT_ERROR * bool(self._unsolved), 1.0)
+        )
 
     @property
     def error_ceiling(self) -> float:
@@ -150,7 +144,7 @@ class InvertedLaw(Law):
         return float(self.search(lambda u, _: self._below_near(u, sign, alpha) > alpha, 1, sign)[0])
 
     def _below_near(self, u: np.ndarray, sign: int, levels: np.ndarray | float) -> np.ndarray:
-        """Return numbers that compare with the levels as `below` does, tilting no more than that."""
+        """Return numbers that compare with the levels as `below` does, with the fewest tilts."""
         levels, chances = np.broadcast_to(levels, u.shape), self.oriented(sign).below(u)
         low = (chances < self.floor) & (levels <= self.floor)
         chances[low] = self.below(u[low], sign, exact_above=levels[low])
@@ -171,6 +165,29 @@ class InvertedLaw(Law):
             result = np.logaddexp(result, piece.log_below(u, sign, inclusive, negligible))
             negligible = np.maximum(negligible, result - _UNSEEN)
         return result
+
+
+def _first_tables(pieces: list[Piece], goal: Goal) -> tuple[list[Table], list[Solution], float]:
+    """Return a table for each piece, the solutions found, and a bound on the weight left waiting.
+
+    A light piece waits behind a stand-in if it is lost in the others' error, or if it lies beyond
+    them all. There it is in a tail, and whatever asks about that tail will solve it.
+    """
+    tables, solutions = [], []
+    error, unsolved, low, high = 0.0, 0.0, np.inf, -np.inf
+    lighter = np.cumsum([piece.weight for piece in pieces][::-1])[::-1]
+    for piece, rest in zip(pieces, lighter, strict=True):
+        under, over = piece.beyond(np.array([high, low]), 1)
+        remote = bool(under[0] or over[1])
+        if rest < (min(_REMOTE, goal.acceptable / 4) if remote else error / 4):
+            tables.append(piece.stand_in(error=float(not remote)))
+            unsolved = max(unsolved, rest)
+        else:
+            solutions.append(_checked(piece))
+            tables.append(table := piece.solution.table)
+            error += piece.weight * table.error
+            low, high = min(low, table.knots[0]), max(high, table.knots[-1])
+    return tables, solutions, unsolved
 
 
 def _share(goal: Goal, log_weight: float, count: int) -> Goal:

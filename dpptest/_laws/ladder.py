@@ -2,7 +2,7 @@
 
 Everything here is about a lower tail; an upper tail is the lower tail of U = −Y. Under the tilt
 ``exp(−τU − K(τ))`` the tail is no longer rare, and ``P(U ≤ u) = exp(K) Σ_{x≤u} exp(τx) p_τ(x)``. An
-error ε in the tilted law becomes ``ε·exp(K + τu)``, a line in log scale, so each rung serves the
+error ε in the tilted law becomes ``2ε·exp(K + τu)``, a line in log scale, so each rung serves the
 stretch of the tail where that line is far below the answer.
 
 Rungs are built in order and only when needed. Each depends on those before it and on nothing
@@ -17,6 +17,7 @@ import numpy as np
 
 from dpptest._errors import InvalidKernelError
 from dpptest._inversion.adaptive import Goal
+from dpptest._inversion.lattice import Lattice
 from dpptest._inversion.table import Table
 from dpptest._kernels.base import PrecisionError
 from dpptest._laws.solve import Solution, solve
@@ -31,7 +32,15 @@ _UNDERFLOW = 1e-280
 #: The ladder ends after this many rungs, or this many in a row that reach no further.
 _MOST_RUNGS, _MOST_IDLE = 400, 3
 
+#: From this order a rung takes seconds, and is put off for longer.
+_DEAR_ORDER = 1000
+
 _climbing = threading.RLock()
+
+
+def untilted_digits(total: Total) -> int:
+    """Return the relative accuracy, in digits, that a tail may fall to before it is tilted."""
+    return 4 if total.process.kernel.order < _DEAR_ORDER else 2
 
 
 def trusted_from(table: Table, digits: int) -> float:
@@ -45,11 +54,14 @@ def trusted_from(table: Table, digits: int) -> float:
 class Rung:
     """The law of U tilted by ``tau``, where ``log_mass`` is K(τ), kept up to a log-probability."""
 
-    def __init__(self, table: Table, tau: float, log_mass: float, ceiling: float) -> None:
+    def __init__(
+        self, table: Table, tau: float, log_mass: float, ceiling: float, digits: int
+    ) -> None:
         self.tau, self.deviation = tau, table.deviation()
-        self.trusted = trusted_from(table, 6 if tau else 4)
+        self.trusted = trusted_from(table, digits)
         #: The error line's value at u = 0.
-        self.log_error = float(np.log(2 * max(table.tail_error, _UNDERFLOW))) + log_mass
+        self.log_error = float(np.log((2 if tau else 1) * max(table.tail_error, _UNDERFLOW)))
+        self.log_error += log_mass
         exponents = tau * table.centres()
         logs = log_mass + _log_cumsum(table.masses, exponents)
         shares = logs - log_mass - exponents
@@ -62,17 +74,21 @@ class Rung:
             logs = logs[: len(self.table.masses)]
             self._logs = np.concatenate([[-np.inf], logs, logs[-1:]])
 
-    def log_below(self, u: np.ndarray, inclusive: bool) -> np.ndarray:
-        """Return log P(U ≤ u), or the error line where that is higher and the estimate is noise."""
+    def log_below(self, u: np.ndarray, inclusive: bool, last: np.ndarray) -> np.ndarray:
+        """Return log P(U ≤ u), for a tail whose atoms end at ``last`` or before.
+
+        Where the estimate is only noise, return half of its error.
+        """
+        least = self.log_error + self.tau * last - np.log(2)
         if self._logs is None:
-            return np.log(self.table.below(u, inclusive).clip(np.exp(self.log_error)))
+            return np.log(self.table.below(u, inclusive).clip(np.exp(least)))
         index, fraction = self.table.locate(u, inclusive)
         logs, high = self._logs[index], self._logs[index + 1]
         if (within := (fraction > 0) & (high > logs)).any():
             low, high, fraction = logs[within], high[within], fraction[within]
             share = np.exp(low - high)
             logs[within] = np.clip(high + np.log(share + fraction * (1 - share)), low, high)
-        return np.maximum(logs, self.log_error + self.tau * u)
+        return np.maximum(logs, least)
 
 
 def _log_cumsum(masses: np.ndarray, exponents: np.ndarray) -> np.ndarray:
@@ -91,6 +107,7 @@ class Ladder:
     ) -> None:
         self.total, self.sign, self.extra, self.dyadic = total, sign, extra, dyadic
         self.end = sign * solution.support[sign < 0]
+        self.lattice, self.rounding = solution.lattice, solution.rounding
         table = self._oriented(solution.table)
         self.end_radius = float(solution.rounding.radius(np.array(self.end)))
         if abs(table.knots[0] - self.end) <= table.radius[0] + self.end_radius and table.atoms[0]:
@@ -98,11 +115,11 @@ class Ladder:
         # A tilt of an exact law is exact for about the same work, which it is then given.
         work = goal.limit / 4 if table.exact else goal.work / 8
         self.goal = Goal(min(goal.target, 1e-10), work, 0.05, max(work, goal.work), 1e-7)
-        self.rungs = [Rung(table, 0.0, 0.0, 0.0)]
+        self.rungs = [Rung(table, 0.0, 0.0, 0.0, untilted_digits(total))]
         #: Below ``levels[j]``, in log-probability, the rungs up to j may need the next one.
         self.levels = [self.rungs[0].frontier[1]]
-        #: Below ``handovers[j]`` they do hand over to it.
-        self.handovers: list[float] = []
+        #: Below this point the next rung has the smaller error; and the log-probability there.
+        self.handovers: list[tuple[float, float]] = []
         self.finished = False
 
     def _is_beyond(self, u: np.ndarray, inclusive: bool) -> np.ndarray:
@@ -111,22 +128,31 @@ class Ladder:
 
     def log_known(self, u: np.ndarray, inclusive: bool) -> np.ndarray:
         """Return the log-probabilities that need no tilt, and −inf for the others."""
-        logs = self.rungs[0].log_below(u, inclusive)
+        logs = self.rungs[0].log_below(u, inclusive, u)
         return np.where((logs >= self.levels[0]) & ~self._is_beyond(u, inclusive), logs, -np.inf)
 
     def log_below(self, u: np.ndarray, inclusive: bool, negligible: np.ndarray) -> np.ndarray:
         """Return log P(U ≤ u); once that is known to be ``negligible``, any such number."""
         result = np.where(self._is_beyond(u, inclusive), -np.inf, 0.0)
         todo, j = np.flatnonzero(result == 0), 0
+        last = u if self.lattice is None else self._last_counted(self.lattice, u, inclusive)
         while len(todo):
-            logs = np.minimum(self.rungs[j].log_below(u[todo], inclusive), result[todo])
+            logs = np.minimum(self.rungs[j].log_below(u[todo], inclusive, last[todo]), result[todo])
             result[todo] = logs
             deeper = (logs < self.levels[j]) & (self.levels[j] > negligible[todo])
             if not deeper.any() or not self._has_rung(j + 1):
                 break
-            todo = todo[deeper & (logs <= self.handovers[j])]
-            result[todo], j = self.handovers[j], j + 1
+            crossing, ceiling = self.handovers[j]
+            todo = todo[deeper & (last[todo] < crossing)]
+            result[todo], j = ceiling, j + 1
         return result
+
+    def _last_counted(self, lattice: Lattice, u: np.ndarray, inclusive: bool) -> np.ndarray:
+        """Return the last lattice point in each tail; the error is that point's, and no larger."""
+        nearest = self.end + lattice.step * np.round((u - self.end) / lattice.step)
+        radius = lattice.radius(nearest, self.rounding) + 4 * np.spacing(abs(self.end))
+        counts = u >= nearest - radius if inclusive else u > nearest + radius
+        return nearest - lattice.step * ~counts
 
     def _has_rung(self, j: int) -> bool:
         with _climbing:
@@ -147,9 +173,14 @@ class Ladder:
             self.finished = True
             return
         table = self._oriented(replace(table, tail_error=max(table.tail_error, _NEGLIGIBLE)))
-        rung = Rung(table, tau, log_mass, self.levels[-1])
+        rung = Rung(table, tau, log_mass, self.levels[-1], untilted_digits(self.total) + 2)
         crossing = np.array([(last.log_error - rung.log_error) / (tau - last.tau)])
-        self.handovers.append(min(self.levels[-1], float(last.log_below(crossing, True)[0])))
+        ceilings = [
+            self.levels[-1],
+            last.log_below(crossing, True, crossing)[0],
+            *np.ravel(self.handovers)[-1:],
+        ]
+        self.handovers.append((float(crossing[0]), float(min(ceilings))))
         self.levels.append(min(self.levels[-1], rung.frontier[1]))
         self.rungs.append(rung)
 

@@ -31,10 +31,6 @@ class Piece:
     def _radius(self) -> np.ndarray:
         return 4 * rounding(self.total, self.extra).radius(np.array(self.support))
 
-    def is_apart(self, table: Table) -> bool:
-        """Return whether the support lies wholly to one side of a table."""
-        return bool(self.beyond(table.knots, 1)[0][-1] | self.beyond(table.knots, 1)[1][0])
-
     def stand_in(self, error: float) -> Table:
         """Return a single atom in the support, to hold the piece's place until it is solved."""
         nearer = int(abs(self.support[1]) < abs(self.support[0]))

@@ -14,6 +14,7 @@ from dpptest._laws.guide import independent_draws
 from dpptest._laws.listing import Listing, is_listable, subset_count
 from dpptest._laws.moves import suspects
 from dpptest._laws.support import rounding, support
+from dpptest._transform.continued import ContinuedCumulant, can_continue
 from dpptest._transform.cumulants import Cumulant, cumulant
 from dpptest._transform.total import Total
 
@@ -48,6 +49,7 @@ class Solution:
     peeled: Table | None = None
     #: Evidence against the kernel: the negative mass that the transform implies.
     defect: float = 0.0
+    lattice: Lattice | None = None
 
 
 @dataclass(frozen=True)
@@ -61,8 +63,12 @@ class Setting:
     dyadic: bool
 
     @classmethod
-    def of(cls, total: Total, ends: tuple[float, float], dyadic: bool) -> "Setting":
-        transform = cumulant(total)
+    def of(
+        cls, total: Total, ends: tuple[float, float], dyadic: bool, accuracy: float = 0.0
+    ) -> "Setting":
+        """Return the setting; a dear transform may err by ``accuracy`` if that is quicker."""
+        continued = accuracy > 0 and can_continue(total)
+        transform = ContinuedCumulant(total, accuracy) if continued else cumulant(total)
         sizes = np.maximum(np.abs(total.values), np.abs(total.values - transform.values))
         lattice = find_lattice(transform.values, sizes)
         return cls(transform, chernoff_window(transform, ends, WINDOW_TAIL), lattice, dyadic)
@@ -98,7 +104,7 @@ def solve(total: Total, goal: Goal, extra: float, dyadic: bool) -> Solution:
     if is_listable(total):
         return _listed(listing, ties)
 
-    setting = Setting.of(total, ends, dyadic)
+    setting = Setting.of(total, ends, dyadic, goal.target / 20)
 
     def exact(work: float) -> Solution | None:
         nodes = max(work / (setting.transform.cost + 2e3), 32)
@@ -109,7 +115,7 @@ def solve(total: Total, goal: Goal, extra: float, dyadic: bool) -> Solution:
             table, route = setting.exact(ties), "lattice"
         else:
             return None
-        return Solution(table, ends, ties, route, defect=table.error / 2)
+        return Solution(table, ends, ties, route, defect=table.error / 2, lattice=setting.lattice)
 
     if (solution := exact(_EXACT_PREMIUM * goal.work)) is not None:
         return solution
@@ -120,6 +126,8 @@ def solve(total: Total, goal: Goal, extra: float, dyadic: bool) -> Solution:
     )
     inversion = Inversion(setting.series(), found)
     inversion.refine(goal, _FIRST_LOOK)
+    if (constant := inversion.point_mass(ties)) is not None:
+        return Solution(constant, ends, ties, "series")
     guided = _guide(inversion, setting.transform, goal)
     if _peel(inversion, listing, goal, helps=not guided):
         return _listed(listing, ties)
@@ -130,7 +138,8 @@ def solve(total: Total, goal: Goal, extra: float, dyadic: bool) -> Solution:
             return solution
         inversion.refine(goal)
     table, defect = inversion.table(ends, ties, max(goal.target, goal.resolution))
-    return Solution(table, ends, ties, "series", inversion.series.atoms, defect)
+    series = inversion.series
+    return Solution(table, ends, ties, "series", series.atoms, defect, series.frame.lattice)
 
 
 def _listed(listing: Listing, ties: Rounding) -> Solution:

@@ -14,24 +14,32 @@ _GAIN = 6.0
 #: Up to this many huge items are conditioned on one by one, which doubles the pieces each time.
 _SINGLY = 4
 
+#: So are up to this many rare ones that are too far apart, by this gain, for one series to resolve,
+#: until those left are as unlikely as this.
+_SINGLY_IF_VAST, _VAST_GAIN, _UNLIKELY = 24, 300.0, 1e-6
+
 #: More are split off together, if at least one of them is present no more often than this.
 _RARE = 0.1
 
 #: The law given a rarer event would be lost in the difference that it is computed from.
 _RAREST = 1e-9
 
-_MOST_PIECES = 32
+_MOST_PIECES = 64
+
+#: The rounding of the weights, which come from determinants.
+WEIGHT_ERROR = 5e-13
 
 
-def pieces(total: Total) -> list[tuple[float, Total]]:
+def split(total: Total) -> list[tuple[float, Total]]:
     """Return log-weights and trimmed statistics whose mixture is this one, heaviest first."""
     done: list[tuple[float, Total]] = []
     waiting = [(0.0, total)]
     while waiting:
-        log_weight, part = waiting.pop(0)
+        waiting.sort(key=lambda piece: piece[0])
+        log_weight, part = waiting.pop()
         part = part.trimmed()
         room = len(done) + len(waiting) + 2 <= _MOST_PIECES
-        if room and (parts := _split(part)):
+        if room and (parts := _halves(part, np.exp(log_weight))):
             waiting += [(log_weight + share, child) for child, share in parts]
         else:
             done.append((log_weight, part))
@@ -39,11 +47,13 @@ def pieces(total: Total) -> list[tuple[float, Total]]:
     return sorted(((w - whole, part) for w, part in done), key=lambda piece: -piece[0])
 
 
-def _split(total: Total) -> list[tuple[Total, float]]:
+def _halves(total: Total, weight: float) -> list[tuple[Total, float]]:
     if total.touched is not None or not total.values.any() or is_listable(total):
         return []
-    huge = _huge_items(total)
-    if len(huge) > _SINGLY and total.chances[huge].sum() > _RAREST:
+    huge, gain = _huge_items(total)
+    huge, chance = huge[np.argsort(-total.chances[huge])], total.chances[huge].sum()
+    vast = gain >= _VAST_GAIN and len(huge) <= _SINGLY_IF_VAST and weight * chance > _UNLIKELY
+    if len(huge) > _SINGLY and chance > _RAREST and not vast:
         touched = replace(total, touched=np.sort(huge))
         if touched.untouched is not None and touched.untouched[1] < -_RAREST / 10:
             return [touched.untouched, (touched, touched.log_touched)]
@@ -55,17 +65,17 @@ def _split(total: Total) -> list[tuple[Total, float]]:
     return parts if abs(sum(np.exp(share) for _, share in parts) - 1) < 1e-11 else []
 
 
-def _huge_items(total: Total) -> np.ndarray:
-    """Return the items, largest first, without which the law is much narrower."""
+def _huge_items(total: Total) -> tuple[np.ndarray, float]:
+    """Return the items without which the law is much narrower, and by what factor."""
     family = total.family
     sizes = np.abs(total.values - (family.centre if total.fixed_size else 0.0))
     sizes[family.kernel.inclusion == 0] = 0.0
     if not sizes.any():
-        return NO_ITEMS
+        return NO_ITEMS, 1.0
     sizes, chances = sizes / sizes.max(), total.chances
     variances = chances * (1 - chances) * sizes**2
     if chances[sizes > 1 / (4 * _GAIN)].sum() > _SINGLY + 1:
-        return NO_ITEMS
+        return NO_ITEMS, 1.0
     order = np.argsort(-sizes)
     # The window of the items from each one on: a dozen deviations, and room for the largest.
     widths = 12 * np.sqrt(np.cumsum(variances[order][::-1])[::-1]) + 2 * sizes[order]
@@ -75,8 +85,8 @@ def _huge_items(total: Total) -> np.ndarray:
     worth = (widths > 0) & np.where(rare, gains >= _GAIN, counts <= _SINGLY)
     worth &= rare | (gains >= _GAIN * 2.0 ** counts.clip(0, _SINGLY))
     if not worth.any():
-        return NO_ITEMS
+        return NO_ITEMS, 1.0
     # Stop at the sharpest drop among the counts that are not much above the least that will do.
-    least = int(np.argmax(worth))
-    near = np.flatnonzero(worth[: 4 * least + 1])
-    return order[: near[np.argmax(widths[near - 1] / widths[near])]]
+    near = np.flatnonzero(worth[: 4 * int(np.argmax(worth)) + _SINGLY_IF_VAST])
+    count = near[np.argmax(widths[near - 1] / widths[near])]
+    return order[:count], float(gains[count])

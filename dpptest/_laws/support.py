@@ -51,6 +51,6 @@ def rounding(total: Total, extra: float) -> Rounding:
     # Only what has the minority sign can cancel, and one item of it may be all there is.
     opposed = min(values.max(initial=0.0), -values.min(initial=0.0))
     cancelled = 2 * opposed + 4 * min(gains, losses) + total.offset_size - abs(total.offset)
-    if total.offset * (gains - losses) < 0:
+    if np.sign(total.offset) * np.sign(gains - losses) < 0:
         cancelled += 2 * abs(total.offset)
     return Rounding(extra + (8 + terms) * EPS, float(cancelled))

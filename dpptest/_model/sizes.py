@@ -34,7 +34,7 @@ def log_polynomial(eigenvalues: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Return ``log Π (1 + (z − 1) μ)`` for rows of eigenvalues (q, n) and of points z (q, m)."""
     shifted = points - 1
     result = np.zeros(np.broadcast_shapes((len(eigenvalues), 1), points.shape), dtype=complex)
-    for at in slices(eigenvalues.shape[1], 32):
+    for at in slices(eigenvalues.shape[1], 16):
         factors = eigenvalues.T[at, :, None] * shifted
         factors += 1
         result += log_det(factors.prod(axis=0)[..., None, None])
@@ -84,15 +84,21 @@ class Circle:
         return _angles(count)
 
     def log_terms(
-        self, eigenvalues: np.ndarray, log_radii: np.ndarray, complete: bool = False
+        self,
+        eigenvalues: np.ndarray,
+        log_radii: np.ndarray,
+        base: complex = 1,
+        complete: bool = False,
     ) -> np.ndarray:
         """Return the logs of terms (q, m) that add up to the coefficient, for q rows.
 
-        Rows whose sizes may spread more widely than the kernel's own need ``complete`` angles.
+        The polynomial is in ``z / base``. Rows whose sizes may spread more widely than the
+        kernel's own need ``complete`` angles.
         """
         angles = _angles(eigenvalues.shape[1] + 1) if complete else self.angles
         logs = log_radii[:, None] + 1j * angles
-        return log_polynomial(eigenvalues, np.exp(logs)) - self.size * logs - np.log(logs.shape[1])
+        values = log_polynomial(eigenvalues, np.exp(logs) / base)
+        return values - self.size * logs - np.log(logs.shape[1])
 
     @cached_property
     def own_terms(self) -> np.ndarray:

@@ -5,25 +5,22 @@ import scipy.linalg
 
 from dpptest._kernels.linalg import Stacks, log_det
 
-#: Spectra are taken about this point, where the polynomial has no reason to vanish.
-_GENERIC_POINT = np.exp(0.7j)
+#: Spectra are taken about this point y₀, where the polynomial has no reason to vanish.
+GENERIC_POINT = np.exp(0.7j)
 
 
 def spectra(complement: Stacks, grams: Stacks, count: int) -> np.ndarray:
-    """Return rows ``(log c, μ_1, ..., μ_n)`` with ``det(B + y M) = c Π (1 + (y − 1) μ)``.
+    """Return rows ``(log c, μ_1, ..., μ_n)`` with ``det(B + y M) = c Π (1 + (y/y₀ − 1) μ)``.
 
     This holds for any B, singular too, and costs about 30 determinants.
     """
     log_scale, parts = np.zeros(count, dtype=complex), []
     for b, m in zip(complement, grams, strict=True):
-        m = _GENERIC_POINT * m
+        m = GENERIC_POINT * m
         log_scale += log_det(b + m).sum(axis=1)
-        parts.append(np.linalg.eigvals(np.linalg.solve(b + m, m)).reshape(count, -1))
-    eigenvalues = np.concatenate(parts, axis=1)
-    at_one = 1 + (1 / _GENERIC_POINT - 1) * eigenvalues
-    at_one[at_one == 0] = 1e-30
-    log_scale += np.log(at_one).sum(axis=1)
-    return np.column_stack([log_scale, eigenvalues / (_GENERIC_POINT * at_one)])
+        own = m / (b + m) if m.shape[-1] == 1 else np.linalg.eigvals(np.linalg.solve(b + m, m))
+        parts.append(own.reshape(count, -1))
+    return np.column_stack([log_scale, *parts])
 
 
 @np.errstate(over="ignore", invalid="ignore")

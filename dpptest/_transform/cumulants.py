@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from dpptest._model.sizes import log_generating, log_nonempty, log_radius, log_sum
-from dpptest._transform.coefficients import log_coefficients, spectra
+from dpptest._transform.coefficients import GENERIC_POINT, log_coefficients, spectra
 from dpptest._transform.pencil import Pencil, Reduction
 from dpptest._transform.total import Total
 
@@ -21,7 +21,7 @@ _FIRST_RADIUS, _FIRST_RADIUS_OF_FEW, _FEW_ITEMS = 20.0, 64.0, 10_000
 _RECURRENCE_COST, _SPECTRUM_COST = 4.0, 12.0
 
 #: The recurrence inverts B, and loses the reciprocal of its least singular value.
-_SMALLEST_COMPLEMENT = 1e-4
+_SMALLEST_COMPLEMENT = 1e-6
 
 
 class Cumulant:
@@ -88,7 +88,11 @@ class SizedCumulant(Cumulant):
         cancellation = np.exp(np.logaddexp.reduce(terms.real) - log_sum(terms).real)
         self.noise *= 4 * cancellation * np.exp(abs(self.circle.log_radius))
         self.by_recurrence = self._recurrence_holds()
-        self.cost *= _RECURRENCE_COST if self.by_recurrence else _SPECTRUM_COST
+        if self.by_recurrence:
+            self.cost *= _RECURRENCE_COST
+        else:
+            self.cost *= _SPECTRUM_COST if self.family.kernel.order > 1 else 2.0
+            self.cost += 50.0 * len(terms) * len(self.family.kernel.eigenvalues)
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
         if self.by_recurrence and not (z.real.any() and z.imag.any()):
@@ -98,8 +102,10 @@ class SizedCumulant(Cumulant):
         rows = self._rows(spectra, z)
         radii = np.full(len(z), self.circle.log_radius)
         if (real := (z.imag == 0) & (z.real != 0)).any():
-            radii[real] = log_radius(rows[real, 1:], self.circle.mean)
-        terms = self.circle.log_terms(rows[:, 1:], radii, complete=bool(z.real.any()))
+            # A real z is a tilt, whose kernel has these eigenvalues and needs its own circle.
+            tilted = rows[real, 1:] / (GENERIC_POINT + (1 - GENERIC_POINT) * rows[real, 1:])
+            radii[real] = log_radius(tilted, self.circle.mean)
+        terms = self.circle.log_terms(rows[:, 1:], radii, GENERIC_POINT, bool(z.real.any()))
         return rows[:, 0] + log_sum(terms) - self.log_mass
 
     def _rows(self, reduction: Reduction, z: np.ndarray) -> np.ndarray:

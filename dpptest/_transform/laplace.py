@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dpptest._kernels.base import PrecisionError
 from dpptest._model.process import Process
 from dpptest._model.sizes import SCALE_STEP
 from dpptest._transform.cumulants import cumulant
@@ -14,6 +15,9 @@ _MILD = SCALE_STEP / 4
 
 def laplace(process: Process, values: np.ndarray, s: np.ndarray) -> np.ndarray:
     """Return ``E[exp(−s·Y)]`` at each point of a flat complex array."""
+    with np.errstate(over="ignore"):
+        if not np.isfinite(np.abs(s).max(initial=0.0) * np.abs(values).sum()):
+            raise PrecisionError
     logs = -s * values[process.certain].sum()
     values = np.where(process.kernel.inclusion > 0, values, 0.0)
     if np.iscomplexobj(values):

@@ -20,8 +20,8 @@ _WIDEST_BIN = 3.0
 #: The moments may take this many bytes.
 _MOMENT_BYTES = 2**25
 
-#: The interpreter's time for one matrix product, in floating-point operations.
-_CALL_COST = 3e5
+#: The time of one call from the interpreter, and of a complex exponential, in operations.
+_CALL_COST, _EXPONENTIAL_COST = 3e5, 1e3
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ def cheapest_rule(
     boundaries = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
     distinct, product = ordered[boundaries[:-1]], 2.0 * rank**2
     node_cost = 2 * product * n_points + n_blocks * (_CALL_COST + 10 * product)
-    best, least = None, n_points * (2 * product + 100) * len(ordered)
+    best, least = None, n_points * (2 * product + 40 * rank + _EXPONENTIAL_COST) * len(ordered)
     span = distinct[-1] - distinct[0]
     for n_bins in (0, *(2**power for power in range(13))):
         if n_bins and radius * span > 2 * _WIDEST_BIN * n_bins:

@@ -148,9 +148,8 @@ class Total:
         counted = process.size is not None or process.nonempty
         live = kernel.inclusion > 0
         if negligible:
-            scale = np.exp(process.circle.log_scale) if process.size is not None else 0.0
-            floor = negligible * np.exp(0.0 if process.size else process.log_mass) / len(live)
-            live = kernel.inclusion * max(1.0, scale) > floor * np.exp(self.log_touched)
+            floor = np.log(negligible / len(live)) + process.anchored[1] + self.log_touched
+            live = process.anchored[0].inclusion > np.exp(floor - SCALE_STEP)
         kept = live if counted or self.touched is not None else live & (self.values != 0)
         if kept.all():
             return self

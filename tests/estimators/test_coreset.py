@@ -104,7 +104,7 @@ def test_an_error_of_exactly_eps_is_no_failure():
 
 def test_uniform_subsets_are_hypergeometric():
     fitted = given(DPP.from_likelihood(np.eye(60)).condition(size=20), np.arange(60) < 30)
-    counts = np.arange(6)
+    counts = np.arange(10)
     expected = 2 * stats.hypergeom(60, 30, 20).sf(10 + counts)
     assert_allclose(fitted.failure_probability(counts / 10), expected, rtol=1e-6)
 

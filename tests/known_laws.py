@@ -1,0 +1,207 @@
+"""Problems too large to list, whose laws are known by convolution or by brute force."""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from dpptest import DPP
+from tests.truth import likelihood_probabilities, masks, nonsymmetric_factors, seeded
+
+
+@dataclass
+class Known:
+    """A statistic, with points at which its distribution function is known."""
+
+    dpp: DPP
+    values: np.ndarray
+    points: np.ndarray
+    cdf: np.ndarray
+
+
+def _from_atoms(dpp, values, atoms, masses, blur=0.0):
+    """Look just before and just after the atoms, wherever they are clear of their neighbours."""
+    order = np.argsort(atoms)
+    atoms, masses = atoms[order], masses[order] / masses.sum()
+    cdf, blur = np.cumsum(masses), blur + 1e-12 * (np.abs(atoms) + 10 * np.median(np.abs(values)))
+    clear = np.flatnonzero((np.diff(atoms) > 4 * blur[1:]) & (np.abs(cdf[:-1] - 0.5) < 0.5 - 1e-7))
+    weights = np.maximum(masses[clear], masses[clear + 1])
+    clear = np.union1d(clear[np.argsort(-weights)[:2000]], clear[:: 1 + len(clear) // 20_000])
+    points = np.append(atoms[clear] + blur[clear], atoms[clear + 1] - blur[clear + 1])
+    return Known(dpp, values, points, np.tile(cdf[clear], 2))
+
+
+def _random_blocks(rng, n):
+    """Return the blocks of a likelihood kernel: independent items, symmetric, general or skew."""
+    style, scale = rng.choice(4, p=[0.3, 0.3, 0.3, 0.1]), 10.0 ** rng.uniform(-1.3, 0.3)
+    size = 1 if style == 0 else int(rng.integers(2, 6))
+    blocks = []
+    for _ in range(max(1, n // size)):
+        Z, A = rng.standard_normal((2, size, size)) / np.sqrt(size)
+        parts = [Z @ Z.T, Z @ Z.T, Z @ Z.T + A - A.T, 3 * (A - A.T)]
+        blocks.append(scale * rng.lognormal(0, 0.7) * parts[style])
+    return blocks
+
+
+def _model(blocks):
+    return DPP.from_likelihood(scipy.sparse.block_diag(blocks, format="csr"))
+
+
+def _convolved(blocks, steps):
+    """Return the first multiple and the masses of the sum of integer values."""
+    first, masses, start = 0, np.ones(1), 0
+    for block in blocks:
+        totals = masks(len(block)) @ steps[start : start + len(block)]
+        wider = np.zeros(len(masses) + np.ptp(totals))
+        for total, chance in zip(
+            totals - totals.min(), likelihood_probabilities(block), strict=True
+        ):
+            if chance > 0:
+                wider[total : total + len(masses)] += chance * masses
+        kept = np.flatnonzero(wider > 1e-22)
+        first, masses = first + totals.min() + kept[0], wider[kept[0] : kept[-1] + 1]
+        start += len(block)
+    return first, masses
+
+
+def _on_lattice(draw_steps, hidden):
+    """Integer values times a unit; if ``hidden``, jitter keeps the lattice from being noticed."""
+
+    def build(rng):
+        blocks = _random_blocks(rng, int(rng.integers(30, 130)))
+        steps = draw_steps(rng, sum(map(len, blocks))).astype(int)
+        first, masses = _convolved(blocks, steps)
+        unit = rng.choice([0.01, rng.uniform(0.1, 3)])
+        values = unit * (steps + hidden * 1e-6 * rng.standard_normal(len(steps)))
+        atoms = unit * (first + np.arange(len(masses)))
+        return _from_atoms(_model(blocks), values, atoms, masses, hidden * 1e-4 * unit)
+
+    return build
+
+
+def _spread(rng, n):
+    return rng.lognormal(0, rng.uniform(0.2, 1), n) * 10 ** rng.uniform(0.5, 3.5) * _signs(rng, n)
+
+
+def _signs(rng, n):
+    return rng.choice([-1, 1], n) if rng.random() < 0.3 else 1
+
+
+def _clustered(rng, n):
+    """Multiples of a coarse step, blurred a little, with a few values anywhere."""
+    coarse = 10 ** rng.uniform(2, 3.3)
+    steps = coarse * rng.integers(1, rng.choice([2, 4, 12]), n) * _signs(rng, n)
+    steps += coarse * 10 ** rng.uniform(-3, -1.3) * rng.standard_normal(n)
+    return np.where(rng.random(n) < rng.choice([0, 0.05]), coarse * rng.uniform(0, 5, n), steps)
+
+
+def _two_scales(rng, n):
+    large = rng.random(n) < rng.choice([0.05, 0.2])
+    return np.where(large, rng.uniform(1, 2, n) * 2e4, rng.uniform(1, 100, n))
+
+
+def _rare_huge(rng):
+    blocks = _random_blocks(rng, 60)
+    steps = rng.integers(1, 300, sum(map(len, blocks)))
+    first, masses = _convolved(blocks, steps)
+    count = int(rng.choice([1, 2, 3, 7]))
+    odds, huge = 10.0 ** rng.uniform(-7, -1.5, count), 10.0 ** rng.uniform(4.5, 8, count)
+    huge *= _signs(rng, count)
+    hidden = rng.random() < 0.5
+    values = np.append(steps + hidden * 1e-6 * rng.standard_normal(len(steps)), huge)
+    atoms = np.add.outer(masks(count) @ huge, first + np.arange(len(masses)))
+    masses = np.outer(likelihood_probabilities(np.diag(odds)), masses)
+    dpp = _model(blocks + [np.array([[x]]) for x in odds])
+    return _from_atoms(dpp, values, atoms.ravel(), masses.ravel(), hidden * 1e-4)
+
+
+def _few_values(rng):
+    """Groups of independent items, each group with one irrational value."""
+    groups = int(rng.integers(1, 6))
+    distinct = rng.uniform(0.2, 2, groups) * _signs(rng, groups)
+    atoms, masses, blocks = np.zeros(1), np.ones(1), []
+    for value in distinct:
+        odds = rng.uniform(0.05, 1, int(rng.integers(8, 1 + [400, 200, 60, 24, 13][groups - 1])))
+        blocks.append([np.array([[x]]) for x in odds])
+        first, own = _convolved(blocks[-1], np.ones(len(odds), dtype=int))
+        atoms = np.add.outer(atoms, value * (first + np.arange(len(own)))).ravel()
+        masses = np.outer(masses, own).ravel()
+    values = np.repeat(distinct, list(map(len, blocks)))
+    # Hide the ties at times, so that the series has to find the revivals.
+    hidden = rng.random() < 0.6
+    values = values + hidden * 1e-11 * rng.standard_normal(len(values))
+    return _from_atoms(
+        _model([b for group in blocks for b in group]), values, atoms, masses, hidden * 1e-9
+    )
+
+
+def _continuous_values(rng, n):
+    draws = [rng.standard_normal(n), rng.uniform(0, 1, n), rng.lognormal(0, 1.5, n)]
+    return [*draws, rng.integers(1, 5, n) + 1e-3 * draws[0], 1 + 0.02 * draws[0]][rng.integers(5)]
+
+
+def listed_low_rank(U, V, values, size=None):
+    """Return the totals and weights of all subsets of the kernel L = U Vᵀ."""
+    L, atoms, masses = U @ V.T, [], []
+    for k in range(U.shape[1] + 1) if size is None else [size]:
+        subsets = np.array(list(combinations(range(len(L)), k)), dtype=np.intp)
+        atoms.append(values[subsets].sum(axis=1))
+        masses.append(np.linalg.det(L[subsets[:, :, None], subsets[:, None]]).clip(0))
+    return np.concatenate(atoms), np.concatenate(masses)
+
+
+def _low_rank(rng):
+    rank = int(rng.integers(3, 5))
+    n = {3: 96, 4: 45}[rank]
+    weights = 10 ** rng.uniform(-1.3, 0) * rng.lognormal(0, rng.uniform(0, 1.2), n)
+    U, V = nonsymmetric_factors(rng, n, rank, weights)
+    U = U if rng.random() < 0.5 else V
+    values, size = _continuous_values(rng, n), rank if rng.random() < 0.4 else None
+    dpp = DPP.from_likelihood_factors(U, V).condition(size=size)
+    return _from_atoms(dpp, values, *listed_low_rank(U, V, values, size))
+
+
+def _two_halves(rng):
+    """Two dense blocks of 10 items, whose atoms are all the sums of theirs."""
+    Z, A = rng.standard_normal((2, 2, 10, 10)) * 10 ** rng.uniform(-1.2, -0.2)
+    blocks = [z @ z.T + rng.integers(2) * (a - a.T) / 3 for z, a in zip(Z, A, strict=True)]
+    values = _continuous_values(rng, 20)
+    atoms = np.add.outer(masks(10) @ values[:10], masks(10) @ values[10:]).ravel()
+    masses = np.outer(*map(likelihood_probabilities, blocks)).ravel()
+    dpp = DPP.from_likelihood(scipy.linalg.block_diag(*blocks))
+    return _from_atoms(dpp, values, atoms[masses > 1e-20], masses[masses > 1e-20])
+
+
+def _fixed_size(rng):
+    """Independent items given their number, by a recurrence over sizes."""
+    n, size = int(rng.integers(30, 80)), int(rng.integers(5, 12))
+    odds = rng.lognormal(0, 1, n)
+    steps = np.abs([_spread, _clustered][rng.integers(2)](rng, n)).astype(int).clip(0, 8000)
+    table = np.zeros((size + 1, size * steps.max() + 1))
+    table[0, 0] = 1.0
+    for weight, step in zip(odds, steps, strict=True):
+        table[1:, step:] += weight * table[:-1, : table.shape[1] - step]
+    hidden = rng.random() < 0.5
+    values = 0.01 * (steps + hidden * 1e-6 * rng.standard_normal(n))
+    dpp = DPP.from_likelihood(np.diag(odds)).condition(size=size)
+    return _from_atoms(dpp, values, 0.01 * np.arange(table.shape[1]), table[size], hidden * 1e-6)
+
+
+FAMILIES = {
+    "lattice": _on_lattice(_spread, hidden=False),
+    "hidden lattice": _on_lattice(_spread, hidden=True),
+    "clustered prices": _on_lattice(_clustered, hidden=False),
+    "near a lattice": _on_lattice(_clustered, hidden=True),
+    "two scales": _on_lattice(_two_scales, hidden=True),
+    "rare huge values": _rare_huge,
+    "few values": _few_values,
+    "rank 3 or 4": _low_rank,
+    "two dense blocks": _two_halves,
+    "fixed size": _fixed_size,
+}
+
+
+def known(family, number):
+    return FAMILIES[family](seeded(family, number))

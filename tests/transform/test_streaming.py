@@ -1,0 +1,94 @@
+"""Factors that are read in blocks: memory maps, Dask arrays, and a cluster."""
+
+import dask.array as da
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from numpy.testing import assert_allclose
+
+from dpptest import DPP, LinearStatistic, _memory
+from dpptest._kernels import streamed
+from tests.truth import nonsymmetric_factors
+
+N, D = 20_000, 16
+U, V = nonsymmetric_factors(np.random.default_rng(0), N, D, 0.01)
+VALUES = np.random.default_rng(1).uniform(-1, 2, N)
+
+
+def summary(dpp, values=VALUES):
+    y = LinearStatistic(dpp, values)
+    t = np.linspace(-2, 14, 9)
+    return np.concatenate([[y.mean(), y.var()], y.cdf(t), y.ppf([0.1, 0.9]), y.test(t).pvalue])
+
+
+def mapped(array, path):
+    np.save(path, array)
+    return np.load(path, mmap_mode="r")
+
+
+@pytest.fixture(autouse=True)
+def small_blocks(monkeypatch):
+    monkeypatch.setattr(streamed, "_BLOCK_ENTRIES", 2**16)
+
+
+@pytest.mark.parametrize("condition", [{}, {"include": [3], "exclude": [5]}, {"size": 9}])
+@pytest.mark.parametrize("storage", ["memmap", "dask"])
+def test_streams_agree_with_memory(storage, condition, tmp_path):
+    if storage == "memmap":
+        factors, values = (mapped(U, tmp_path / "u.npy"), mapped(V, tmp_path / "v.npy")), VALUES
+    else:
+        factors = da.from_array(U, chunks=(7000, 5)), da.from_array(V, chunks=(3000, D))
+        values = da.from_array(VALUES, chunks=999)
+    dpp = DPP.from_likelihood_factors(*factors)
+    assert dpp._process.kernel.streamed
+    expected = summary(DPP.from_likelihood_factors(U, V).condition(**condition))
+    assert_allclose(summary(dpp.condition(**condition), values), expected, atol=1e-10, rtol=0)
+
+
+def test_far_tails_of_a_single_precision_projection_in_zarr(tmp_path):
+    Q = np.linalg.qr(V)[0].astype(np.float32)
+    da.from_array(Q, chunks=(5000, D)).to_zarr(tmp_path / "q.zarr")
+    ys = [
+        LinearStatistic(DPP.from_marginal_factors(factor), VALUES)
+        for factor in (da.from_zarr(tmp_path / "q.zarr"), Q)
+    ]
+    assert_allclose(*(y.sf([8, 20, 28]) for y in ys), rtol=1e-6)
+    assert_allclose(*(y.support() for y in ys))
+
+
+def test_a_memory_map_is_not_copied(tmp_path):
+    factor = mapped(V, tmp_path / "v.npy")
+    assert np.shares_memory(DPP.from_likelihood_factors(factor)._process.kernel.factors.a, factor)
+
+
+def test_what_needs_memory_says_so(tmp_path):
+    dpp = DPP.from_likelihood_factors(da.from_array(V, chunks=5000))
+    for call in (lambda: dpp.sample(1), lambda: dpp.save(tmp_path / "m.npz")):
+        with pytest.raises(ValueError, match=r"in memory.*compute\(\)"):
+            call()
+
+
+def test_nan_in_a_stream_is_reported():
+    spoiled = V.copy()
+    spoiled[-1, 0] = np.nan
+    with pytest.raises(ValueError, match="NaN"):
+        DPP.from_likelihood_factors(da.from_array(spoiled, chunks=5000))
+
+
+def test_work_beyond_memory_is_refused_at_once(monkeypatch):
+    monkeypatch.setattr(_memory, "total_memory", lambda: 1e9)
+    with pytest.raises(MemoryError, match="from_marginal_factors"):
+        DPP.from_marginal(np.broadcast_to(1e-6, (10**5, 10**5)))
+
+
+def test_the_answer_survives_a_worker_restart(tmp_path):
+    da.from_array(V, chunks=(5000, D)).to_zarr(tmp_path / "v.zarr")
+    expected = summary(DPP.from_likelihood_factors(V))
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path)}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **settings) as cluster,
+        Client(cluster) as client,
+    ):
+        dpp = DPP.from_likelihood_factors(da.from_zarr(tmp_path / "v.zarr").persist())
+        client.restart_workers(list(client.nthreads())[:1])
+        assert_allclose(summary(dpp), expected, atol=1e-10, rtol=0)
