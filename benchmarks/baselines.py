@@ -40,3 +40,24 @@ def fourier_series(U, V, values, t, period, n_nodes):
     mean = (U * V.conj()).sum(axis=1).real @ values
     waves = (phi * np.exp(-1j * np.outer(t, frequencies))).imag
     return 0.5 + (t - mean) / period - waves @ (1 / (np.pi * k))
+
+
+def dense_fourier_series(K, values, t, period, n_nodes):
+    """Return P(Y ≤ t) from N×N determinants, for a smooth Y that spans less than the period."""
+    k = np.arange(1, n_nodes + 1)
+    frequencies = 2 * np.pi * k / period
+    phi = [np.linalg.det(np.eye(len(K)) + np.expm1(1j * w * values) * K) for w in frequencies]
+    waves = (np.array(phi) * np.exp(-1j * np.outer(t, frequencies))).imag
+    return 0.5 + (t - np.diagonal(K) @ values) / period - waves @ (1 / (np.pi * k))
+
+
+def lu_sample(U, V, rng):
+    """Return one sample of ``K = U Vᵀ``, deciding item by item and updating a D×D core."""
+    core, sample = np.eye(U.shape[1]), []
+    for item, (u, v) in enumerate(zip(U, V, strict=True)):
+        row, column = u @ core, core @ v
+        chance = row @ v
+        if present := rng.random() < chance:
+            sample.append(item)
+        core -= np.outer(column, row / (chance - (not present)))
+    return sample

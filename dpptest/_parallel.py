@@ -4,11 +4,12 @@ Small factorisations gain nothing from BLAS threads, so the cores go to whole ta
 Callers cut work into pieces that do not depend on the number of threads, so neither do results.
 """
 
+import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
 
@@ -16,6 +17,11 @@ from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
 R = TypeVar("R")
+
+#: From this order a single factorisation keeps every core busy through BLAS.
+LARGE_ORDER = 600
+
+_WORKER = "dpptest-worker"
 
 _lock = threading.Lock()
 _holders: list[Any] = []
@@ -49,19 +55,33 @@ def serial_blas() -> Iterator[int]:
                 limiter.restore_original_limits()
 
 
+def blas_for(order: int) -> AbstractContextManager[Any]:
+    """Return the setting of BLAS threads that suits work on matrices of this order."""
+    return serial_blas() if order < LARGE_ORDER else nullcontext()
+
+
 def spread(function: Callable[[T], R], tasks: Sequence[T]) -> Iterator[R]:
     """Yield ``function(task)`` for each task in order, using as many threads as BLAS had."""
     if len(tasks) < 2:
         yield from map(function, tasks)
         return
-    with serial_blas() as threads, ThreadPoolExecutor(threads) as pool:
-        pending: deque[Future[R]] = deque()
+    with serial_blas() as threads:
+        if threads == 1 or threading.current_thread().name.startswith(_WORKER):
+            yield from map(function, tasks)
+            return
+        pool, pending = _pool(threads, os.getpid()), deque[Future[R]]()
         for task in tasks:
             pending.append(pool.submit(function, task))
             if len(pending) > threads:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+
+
+@cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """Return threads that outlive one call, which is often shorter than their start."""
+    return ThreadPoolExecutor(threads, thread_name_prefix=_WORKER)
 
 
 def slices(total: int, step: int) -> list[slice]:

@@ -56,7 +56,8 @@ class Inversion:
             kept = nodes <= series.frame.count / 2 + 1
             nodes = np.minimum(nodes[kept], series.frame.count // 2)
             depths, crowds = suspects.depths[kept], suspects.crowds[kept]
-            suspects = Suspects(series.spacing * nodes, depths, crowds, suspects.variance)
+            frequencies = series.spacing * nodes
+            suspects = replace(suspects, frequencies=frequencies, depths=depths, crowds=crowds)
         self.series, self.suspects = series, suspects
         self._probes = np.full(len(suspects.frequencies), np.nan, dtype=complex)
         self._left = self._probes.copy()
@@ -86,7 +87,7 @@ class Inversion:
             enough = max(goal.target * 0.7, 2 * floor)
             if band > enough and count <= min(affordable(band), 4 * _FIRST_NODES):
                 continue
-            ripples = self._ripples(max(goal.target / 8, band / 4), goal)
+            ripples = self._ripples(max(enough - band, band / 4), goal)
             self.error = band + ripples.sum()
             if self.error <= enough or count > (nodes := affordable(self.error)):
                 return
@@ -136,12 +137,13 @@ class Inversion:
             beyond * _REVIVAL_FACTOR * np.minimum(2 * series.peak_density() / frequencies, 0.5)
         )
         weights *= self.suspects.crowds
-        # The moves may describe a law with more variance than this one, and so overstate Q.
-        depths = depths * min(1.0, series.deviation() ** 2 / self.suspects.variance)
+        if not self.suspects.bounding:
+            # The moves may describe a law with more variance than this one, and so overstate Q.
+            depths = depths * min(1.0, series.deviation() ** 2 / self.suspects.variance)
         allowed = max(6, goal.work / series.transform.cost / 8)
         while True:
             heights = self._heights()
-            probed, trust = ~np.isnan(heights), _FIRST_TRUST
+            probed, trust = ~np.isnan(heights), 1.0 if self.suspects.bounding else _FIRST_TRUST
             if (telling := probed & (depths > 1)).any():
                 exponents = -np.log(heights[telling].clip(1e-300)) / depths[telling]
                 trust = min(exponents.min(), _MOST_TRUST)

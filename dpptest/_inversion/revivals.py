@@ -29,6 +29,8 @@ class Suspects:
     #: How many times its own ripple each stands for, as one of a crowd of like revivals.
     crowds: np.ndarray
     variance: float
+    #: Whether ``|φ| ≤ exp(−Q)`` is known to hold, rather than being a rule of thumb.
+    bounding: bool = False
 
 
 def find_suspects(lengths: np.ndarray, rates: np.ndarray, values: np.ndarray) -> Suspects:
@@ -37,11 +39,11 @@ def find_suspects(lengths: np.ndarray, rates: np.ndarray, values: np.ndarray) ->
     if not unit or not (deviation := unit * float(np.sqrt(rates @ (lengths / unit) ** 2))):
         return Suspects(np.empty(0), np.empty(0), np.empty(0), 0.0)
     spacing = 0.5 / max(deviation, unit / 64)
-    scan = _scan(lengths, rates, spacing)
+    scan = _scan(lengths, rates, spacing, _SCAN)
     minima = 1 + np.flatnonzero((scan[1:-1] < scan[:-2]) & (scan[1:-1] <= scan[2:]))
     octaves = np.frexp(minima)[1]
     # Within an octave a revival weighs exp(−Q) / ω.
-    order = np.lexsort((scan[minima] + np.log(minima), octaves))
+    order = np.argsort(octaves * (2 * rates.sum() + 32) + scan[minima] + np.log(minima))
     minima, octaves = minima[order], octaves[order]
     leaders = np.searchsorted(octaves, octaves)
     kept = np.arange(len(minima)) - leaders < _PER_OCTAVE
@@ -68,12 +70,14 @@ def find_suspects(lengths: np.ndarray, rates: np.ndarray, values: np.ndarray) ->
     return Suspects(np.append(scanned, finer), depths, crowds, deviation**2)
 
 
-def _scan(lengths: np.ndarray, rates: np.ndarray, spacing: float) -> np.ndarray:
-    """Return Q at the multiples of ``spacing``, with the moves rounded to a fine grid."""
-    cells = np.round(lengths * (spacing / (2 * np.pi)) % 1 * _SCAN).astype(np.intp) % _SCAN
-    sums = scipy.fft.rfft(np.bincount(cells, rates, _SCAN).astype(np.float32))[: _SCAN // 4].real
-    # Rounding the lengths damps the cosines by sinc(k / n), which this undoes to second order.
-    return rates.sum() - sums * (1 + (np.pi / _SCAN * np.arange(_SCAN // 4)) ** 2 / 6)
+def _scan(lengths: np.ndarray, rates: np.ndarray, spacing: float, size: int) -> np.ndarray:
+    """Return Q at the multiples of ``spacing``, with the moves rounded to a grid of this size."""
+    cells = np.round(lengths * (spacing / (2 * np.pi)) % 1 * size).astype(np.intp) % size
+    grid = np.zeros(size, dtype=np.float32)
+    np.add.at(grid, cells, rates.astype(np.float32))
+    # Rounding the lengths damps the cosines by sinc(k / size), which this undoes to second order.
+    damping = np.linspace(0, np.pi / 4, size // 4, endpoint=False, dtype=np.float32) ** 2 / 6
+    return rates.sum() - scipy.fft.rfft(grid)[: size // 4].real * (1 + damping)
 
 
 def _fine_lattice(values: np.ndarray) -> np.ndarray:
@@ -84,10 +88,10 @@ def _fine_lattice(values: np.ndarray) -> np.ndarray:
     """
     ordered = np.unique(values)
     gaps = np.diff(ordered)
-    if len(gaps) < 8 or len(gaps := gaps[gaps > np.quantile(gaps, 0.75) / 16]) < 8:
+    if len(gaps) < 8 or len(gaps := gaps[gaps > np.sort(gaps)[3 * len(gaps) // 4] / 16]) < 8:
         return np.empty(0)
-    spacing = 0.25 / np.quantile(gaps, 0.75)
-    scan = _scan(gaps, np.full(len(gaps), 1 / len(gaps)), spacing)
+    spacing = 0.25 / np.sort(gaps)[3 * len(gaps) // 4]
+    scan = _scan(gaps, np.full(len(gaps), 1 / len(gaps)), spacing, _SCAN // 4)
     risen = int(np.argmax(scan > 0.8))
     dips = risen + np.flatnonzero(scan[risen:] < max(0.1, 0.7 - 3 / np.sqrt(len(gaps))))
     if not risen or not len(dips):

@@ -8,6 +8,9 @@ import numpy as np
 #: Chernoff's exponent is trusted to this much, which is far more than its rounding.
 _EXPONENT_SLACK = 0.05
 
+#: The search for a window ends when no more than this share of its width could still be gained.
+_WORTHWHILE = 0.15
+
 
 class Transform(Protocol):
     """The cumulant function ``z ↦ log E[exp(z·(Y − origin))]``, at a flat array of points."""
@@ -40,29 +43,28 @@ def chernoff_window(transform: Transform, support: tuple[float, float], tail: fl
     """Return a window with at most ``tail`` of the mass beyond each end, within the support.
 
     ``P(Y ≥ t) ≤ exp(K(θ) − θt)`` for every θ > 0. The t that makes this equal to ``tail`` is
-    unimodal in θ, so a walk over the powers of two finds its least value to within 6%.
+    unimodal in θ, so a walk over the powers of two finds nearly its least value.
     """
-    ends, outside = [], 0.0
-    for side, end in zip((-1, 1), support, strict=True):
-        proved = _chernoff_end(transform, side, tail)
-        limit = side * (end - transform.origin)
-        ends.append(side * min(proved, limit))
-        outside += tail * (proved < limit)
-    return Window(min(ends), max(ends), outside)
-
-
-def _chernoff_end(transform: Transform, side: int, tail: float) -> float:
-    top = int(np.floor(np.log2(transform.reach(side))))
-    guess = min(int(np.floor(np.log2(8 / transform.scale))), top)
-    ends: dict[int, float] = {}
-    powers = [guess - 1, guess, guess + 1]
-    while powers := [power for power in powers if power <= top and power not in ends]:
-        thetas = 2.0 ** np.array(powers)
-        logs = transform(side * thetas)
-        found = (logs.real + _EXPONENT_SLACK - np.log(tail)) / thetas
+    sides, depth = (-1, 1), _EXPONENT_SLACK - np.log(tail)
+    limits = {s: s * (end - transform.origin) for s, end in zip(sides, support, strict=True)}
+    tops = {side: int(np.floor(np.log2(transform.reach(side)))) for side in sides}
+    guess = int(np.floor(np.log2(8 / transform.scale)))
+    wanted = [(s, min(guess + 1, tops[s]) - back) for s in sides for back in range(3)]
+    ends: dict[int, dict[int, float]] = {side: {} for side in sides}
+    while wanted:
+        logs = transform(np.array([side * 2.0**power for side, power in wanted]))
         # A moment generating function is positive, so any phase shows that accuracy was lost.
         sound = np.isfinite(logs) & (np.cos(np.nan_to_num(logs.imag)) > 1 - 1e-4)
-        ends.update(zip(powers, np.where(sound, found, np.inf), strict=True))
-        best = min(sorted(ends), key=ends.__getitem__)
-        powers = [best - 1, best + 1] if len(ends) < 48 else []
-    return float(min(ends.values()))
+        for (side, power), log in zip(wanted, np.where(sound, logs.real, np.inf), strict=True):
+            ends[side][power] = float(log + depth) / 2.0**power
+        proved = {side: min(limits[side], *ends[side].values()) for side in sides}
+        wanted = []
+        for side in sides:
+            best = min(sorted(ends[side]), key=ends[side].__getitem__)
+            # K(θ)/θ rises with θ, which limits what a larger θ can gain.
+            gain = depth / 2.0**best - (ends[side][best] - proved[side])
+            worthwhile = best < tops[side] and gain > _WORTHWHILE * sum(proved.values())
+            steps = (best - 1, best + 1) if worthwhile else (best - 1,)
+            wanted += [(side, p) for p in steps if p not in ends[side] and len(ends[side]) < 48]
+    outside = tail * sum(proved[side] < limits[side] for side in sides)
+    return Window(min(-proved[-1], proved[1]), max(-proved[-1], proved[1]), outside)

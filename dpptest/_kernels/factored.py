@@ -21,6 +21,7 @@ from dpptest._kernels.linalg import (
     Stacks,
     adjoint,
     log_det,
+    row_lengths,
     row_rank,
     unit_rows,
 )
@@ -35,7 +36,7 @@ _WORST_ANCHOR = 1e6
 _RANK_TOLERANCE = 1e-11
 
 #: The greedy search reads this many streamed rows, and bounds what the others could add.
-_STREAMED_OFFERS = 2**14
+_STREAMED_OFFERS = 2**11
 
 
 class Factored(Kernel):
@@ -107,22 +108,21 @@ class Factored(Kernel):
         if len(include):
             left, right, log_mass = self._null_spaces(include)
             free[include] = 0.0
-            factors, hidden, _ = normalise(
-                factors.times(left, right).scaled(free), hidden.times(left, right)
-            )
-            if not self.streamed:
+            before, factors = factors, factors.times(left, right)
+            if isinstance(before, Factors) and isinstance(factors, Factors):
                 # A row in the span of the included ones is now rounding, and must not count.
-                before, after = (unit_rows(f.load("").u)[1] for f in (self.factors, factors))
-                factors = factors.scaled(1.0 * (after > SINGULAR * before))
+                free *= row_lengths(factors.u) > SINGULAR * row_lengths(before.u)
+            factors, hidden, _ = normalise(factors.scaled(free), hidden.times(left, right))
         if len(exclude) and factors.shape[1]:
             free[exclude] = 0.0
             factors = factors.scaled(free)
+            total = factors.total()
             # Without the eigenvalue 1, every item can be absent.
             if self.hidden.shape[0] < self.rank or not self.hermitian:
-                remaining = np.linalg.svd(factors.total() + hidden.total(), compute_uv=False)
+                remaining = np.linalg.svd(total + hidden.total(), compute_uv=False)
                 if remaining.min() < SINGULAR:
                     raise ImpossibleEventError
-            factors, hidden, log_absent = normalise(factors, hidden)
+            factors, hidden, log_absent = normalise(factors, hidden, total)
             log_mass += log_absent
         return Factored(factors, hidden), log_mass
 
@@ -132,9 +132,9 @@ class Factored(Kernel):
             present = rows.u @ adjoint(rows.v)
             block = Blocks(np.arange(len(items)), present, np.eye(len(items)) - present)
             return Dense(len(items), [Blocks(*(x[None] for x in block))], self.hermitian)
-        dropped = np.ones((1, self.n_items))
-        dropped[0, items] = 0.0
-        complement = self.complement[0][0] + self.factors.gram(dropped)[0]
+        dropped = np.ones(self.n_items)
+        dropped[items] = 0.0
+        complement = self.complement[0][0] + self.factors.scaled(dropped).total()
         noise = 4 * self.rank * EPS * np.abs(complement).max(initial=0.0)
         return Factored(rows, split(complement, self.hermitian, noise))
 
@@ -169,17 +169,17 @@ class Factored(Kernel):
         certain = self._certain_directions
         may, must = np.zeros((2, self.n_items), dtype=bool)
         allowed, needed = GreedyBasis(self.rank), GreedyBasis(certain.shape[1])
-        order = order[self.inclusion[order] > 0]
-        for at in slices(len(order), _STREAMED_OFFERS if self.streamed else self.rank + 32):
+        order = order if self.inclusion.all() else order[self.inclusion[order] > 0]
+        for at in slices(len(order), max(self.rank + 32, 1024 * self.streamed)):
             if allowed.complete and needed.complete:
                 break
-            if self.streamed and at.start:
+            if self.streamed and at.start >= _STREAMED_OFFERS:
                 may[order[at][: self.rank - may.sum()]] = True
                 break
             rows = self.factors.take(order[at]).u
             may[order[at]] = allowed.offer(rows)
             shadows = rows @ certain
-            shadows[unit_rows(shadows)[1] <= 32 * EPS * unit_rows(rows)[1]] = 0.0
+            shadows[row_lengths(shadows) <= 32 * EPS * row_lengths(rows)] = 0.0
             must[order[at]] = needed.offer(shadows)
         return may | must, must
 

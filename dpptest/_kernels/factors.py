@@ -5,10 +5,13 @@ from typing import Protocol
 import numpy as np
 
 from dpptest._kernels.linalg import adjoint
-from dpptest._parallel import slices
+from dpptest._parallel import slices, spread
 
 #: Entries of a block of rows that is worked on at once; it should stay in cache.
 _BLOCK_ENTRIES = 2**17
+
+#: The pieces that a sum over bins is cut into, for threads to share.
+_TASKS = 8
 
 
 class Quadrature(Protocol):
@@ -45,7 +48,8 @@ class Factors:
 
     def take(self, items: np.ndarray | slice) -> "Factors":
         """Return some rows."""
-        return Factors(self.u[items], None if self.hermitian else self.v[items])
+        sides = [self.u] if self.hermitian else [self.u, self.v]
+        return Factors(*(x[items] if isinstance(items, slice) else x.take(items, 0) for x in sides))
 
     def stacked(self, below: "Factors") -> "Factors":
         """Return these rows followed by others."""
@@ -57,9 +61,11 @@ class Factors:
         column = scale[:, None]
         return Factors(column * self.u, None if self.hermitian else column * self.v)
 
-    def times(self, left: np.ndarray, right: np.ndarray) -> "Factors":
-        """Return ``U · left`` and ``V · right``."""
-        return Factors(self.u @ left, None if self.hermitian else self.v @ right)
+    def times(self, left: np.ndarray, right: np.ndarray | None) -> "Factors":
+        """Return ``U · left`` and ``V · right``; None leaves V as it is."""
+        if self.hermitian:
+            return Factors(self.u @ left)
+        return Factors(self.u @ left, self.v if right is None else self.v @ right)
 
     def diagonal(self, core: np.ndarray | None = None) -> np.ndarray:
         """Return the diagonal of ``U C Vᴴ``."""
@@ -85,10 +91,27 @@ class Factors:
         """Return ``Σ_i share_j(values[i]) · v̄_i u_iᵀ`` for each node j of the rule."""
         d = self.shape[1]
         result = np.zeros((len(rule.nodes), d, d), self.u.dtype)
-        for items, first, shares in rule.shares(values):
-            rows = self.take(items)
-            if shares is None:
-                result[first] = rows.total()
-            else:
-                result[first : first + shares.shape[1]] = rows.gram(shares.T)
+
+        def fill(groups: list[tuple[np.ndarray, int, np.ndarray | None]]) -> None:
+            for items, first, shares in groups:
+                if shares is None:
+                    rows = self.take(items)
+                    np.matmul(adjoint(rows.v), rows.u, out=result[first])
+                    continue
+                own = result[first : first + shares.shape[1]]
+                for at in slices(len(items), max(_BLOCK_ENTRIES // (d * len(own)), d)):
+                    own += self.take(items[at])._shared(shares[at].T)
+
+        # Each group has nodes of its own, so the groups can be filled side by side.
+        groups = rule.shares(values)
+        list(spread(fill, [groups[start::_TASKS] for start in range(min(_TASKS, len(groups)))]))
         return result
+
+    def _shared(self, shares: np.ndarray) -> np.ndarray:
+        """Return the `gram` of shares that are above −1 and add up to 1 for each item."""
+        if not self.hermitian:
+            return adjoint(self.v) @ (shares[:, :, None] * self.u)
+        # Raised by 1 the shares have square roots, and a symmetric product is half the work.
+        scaled = np.sqrt(shares + 1)[:, :, None] * self.u
+        raised = adjoint(scaled) @ scaled
+        return raised - raised.sum(axis=0) / (len(shares) + 1)

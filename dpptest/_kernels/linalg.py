@@ -3,6 +3,7 @@
 from typing import TypeAlias
 
 import numpy as np
+import scipy.linalg
 
 EPS = float(np.finfo(float).eps)
 
@@ -12,6 +13,9 @@ Stacks: TypeAlias = list[np.ndarray]
 #: A row is dependent on others when its residual is this small a part of its length. Erring low
 #: only widens a support, while erring high would declare a possible outcome impossible.
 _DEPENDENT = 32 * EPS
+
+#: From this order SciPy's LU is used, since NumPy's keeps other threads waiting on short stacks.
+_LAPACK_ORDER = 48
 
 
 def adjoint(matrices: np.ndarray) -> np.ndarray:
@@ -30,20 +34,39 @@ def log_det(matrices: np.ndarray) -> np.ndarray:
     with np.errstate(divide="ignore", invalid="ignore"):
         if matrices.shape[-1] == 1:
             return np.log(np.abs(matrices[..., 0, 0])) + 1j * np.angle(matrices[..., 0, 0])
+        if matrices.shape[-1] >= _LAPACK_ORDER and matrices.size:
+            return _log_det_by_lapack(matrices)
         sign, magnitude = np.linalg.slogdet(matrices)
     return magnitude + 1j * np.angle(sign)
 
 
-def unit_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the rows scaled to length 1 (zero rows stay zero), and their lengths."""
+def _log_det_by_lapack(matrices: np.ndarray) -> np.ndarray:
+    order = matrices.shape[-1]
+    flat = matrices.reshape(-1, order, order)
+    (getrf,) = scipy.linalg.get_lapack_funcs(("getrf",), (flat,))
+    pivots, swaps = np.empty((2, len(flat), order), dtype=complex)
+    for position, matrix in enumerate(flat):
+        triangles, swaps[position], _ = getrf(matrix.T)
+        pivots[position] = triangles.diagonal()
+    pivots[swaps != np.arange(order)] *= -1
+    sizes = np.abs(pivots)
+    phases = np.angle(np.divide(pivots, sizes, out=pivots, where=sizes > 0).prod(axis=1))
+    return (np.log(sizes).sum(axis=1) + 1j * phases).reshape(matrices.shape[:-2])
+
+
+def row_lengths(rows: np.ndarray) -> np.ndarray:
+    """Return the length of each row, without overflow or underflow."""
     with np.errstate(over="ignore"):
         lengths = np.sqrt(np.einsum("...i,...i->...", rows, rows.conj()).real)
-    if lengths.size and lengths.min() > 1e-140 and lengths.max() < 1e140:
-        return rows / lengths[..., None], lengths
-    largest = np.abs(rows).max(axis=-1, keepdims=True, initial=0.0)
-    scaled = rows / np.where(largest > 0, largest, 1.0)
-    lengths = np.linalg.norm(scaled, axis=-1, keepdims=True)
-    return scaled / np.where(lengths > 0, lengths, 1.0), (largest * lengths)[..., 0]
+    if (extreme := ~((lengths > 1e-140) & (lengths < 1e140))).any():
+        lengths[extreme] = np.hypot.reduce(np.abs(rows[extreme]), axis=-1, initial=0.0)
+    return lengths
+
+
+def unit_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows scaled to length 1 (zero rows stay zero), and their lengths."""
+    lengths = row_lengths(rows)
+    return rows / np.where(lengths > 1e-300, lengths, 1.0)[..., None], lengths
 
 
 def row_rank(rows: np.ndarray, tolerance: float) -> np.ndarray:

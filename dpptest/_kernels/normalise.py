@@ -5,7 +5,7 @@ import scipy.linalg
 
 from dpptest._kernels.base import PrecisionError
 from dpptest._kernels.factors import Factors
-from dpptest._kernels.linalg import adjoint, unit_rows
+from dpptest._kernels.linalg import adjoint, row_lengths
 from dpptest._kernels.streamed import Streamed
 
 #: Up to this condition number the Gram matrix loses too little to be worth a QR factorisation.
@@ -36,8 +36,12 @@ def normalise(
         left, scales, right = _decompose(rows.total(), rows.hermitian)
     if not scales.max() < _WORST_CONDITION * scales.min():
         raise PrecisionError
-    left, right = left / np.sqrt(scales), right / np.sqrt(scales)
     log_mass += float(np.log(scales).sum())
+    if not factors.hermitian and scales.max() < 2 and scales.min() > 0.5:
+        # So small a change can all go to U without unbalancing the two.
+        inverse = left / scales @ adjoint(right)
+        return factors.times(inverse, None), hidden.times(inverse, None), log_mass
+    left, right = left / np.sqrt(scales), right / np.sqrt(scales)
     return factors.times(left, right), hidden.times(left, right), log_mass
 
 
@@ -63,7 +67,7 @@ def _orthonormal(rows: np.ndarray) -> tuple[np.ndarray, float]:
 
     Householder QR has that property with rows sorted and columns pivoted (Cox and Higham, 1998).
     """
-    order = np.argsort(-unit_rows(rows)[1], kind="stable")
+    order = np.argsort(-row_lengths(rows), kind="stable")
     q, r, _ = scipy.linalg.qr(rows[order], mode="economic", pivoting=True, check_finite=False)
     pivots = np.abs(np.diagonal(r))
     if len(pivots) < rows.shape[1] or not pivots.min() > np.finfo(float).tiny:

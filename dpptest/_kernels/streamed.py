@@ -77,8 +77,9 @@ class Streamed:
     def scaled(self, scale: np.ndarray) -> "Streamed":
         return replace(self, scale=scale if self.scale is None else scale * self.scale)
 
-    def times(self, left: np.ndarray, right: np.ndarray) -> "Streamed":
-        return replace(self, left=self.left @ left, right=self.right @ right)
+    def times(self, left: np.ndarray, right: np.ndarray | None) -> "Streamed":
+        right = self.right if right is None else self.right @ right
+        return replace(self, left=self.left @ left, right=right)
 
     def diagonal(self, core: np.ndarray | None = None) -> np.ndarray:
         full = (self.left if core is None else self.left @ core) @ adjoint(self.right)

@@ -18,10 +18,11 @@ _STALLED = 0.9
 
 def cdf_bounds(law: InvertedLaw, t: np.ndarray, width: float) -> np.ndarray:
     """Return lower and upper bounds (2, n) on P(Y ≤ t), ``width`` apart if that is in reach."""
-    weights = np.array([piece.weight for piece in law.pieces]).clip(1e-300)
+    pieces = law.leaves()
+    weights = np.array([piece.weight for piece in pieces]).clip(1e-300)
     # The nodes of a piece go as one over its width, so these widths are the cheapest that add up.
     widths = 0.98 * width / (np.sqrt(weights) * np.sqrt(weights).sum())
-    parts = (_piece_bounds(piece, t, own) for piece, own in zip(law.pieces, widths, strict=True))
+    parts = (_piece_bounds(piece, t, own) for piece, own in zip(pieces, widths, strict=True))
     bounds = np.tensordot(weights, list(parts), axes=1)
     if len(weights) > 1:
         bounds += WEIGHT_ERROR * np.array([[-1], [1]]) * (bounds > 0)

@@ -13,6 +13,7 @@ from dpptest._laws.empirical import EmpiricalLaw, dkw_band
 from dpptest._laws.inverted import InvertedLaw
 from dpptest._methods import DeHoog, Sampling
 from dpptest._model.process import Process
+from dpptest._parallel import blas_for
 from dpptest._transform.total import Family, Total
 
 #: Without a tolerance: aim for 1e-8 within about a thousand determinants of order 100, and spend
@@ -59,7 +60,8 @@ def inverted_law(process: Process, values: Values, tol: float | None) -> Inverte
     """Return the law by the default method."""
     goal = DEFAULT_GOAL if tol is None else Goal(tol, DEFAULT_GOAL.work, tol, _MOST_WORK)
     shared = values.shared and process.size is not None
-    return InvertedLaw(values.total(process), goal, values.rounding, shared)
+    with blas_for(process.kernel.order):
+        return InvertedLaw(values.total(process), goal, values.rounding, shared)
 
 
 def choose_law(process: Process, values: Values, method: Any, tol: float | None) -> Law:

@@ -10,20 +10,14 @@ from dpptest._inversion.adaptive import Goal
 from dpptest._inversion.table import Table, mixture
 from dpptest._laws.base import Law
 from dpptest._laws.ladder import trusted_from, untilted_digits
-from dpptest._laws.piece import Piece
+from dpptest._laws.piece import UNSEEN, Group, Piece, log_total, share
 from dpptest._laws.solve import Solution
-from dpptest._laws.split import WEIGHT_ERROR, split
+from dpptest._laws.split import WEIGHT_ERROR, split, split_off_rare
 from dpptest._model.process import INVALID_PROBABILITY
 from dpptest._transform.total import Total
 
-#: A term this much smaller than a sum, in log scale, does not change the sum's last bit.
-_UNSEEN = 40.0
-
 #: With a tail error below this, one minus a tail needs no tilt to be as good as was promised.
-_FINE = 1e-9
-
-#: A light piece is still solved this well, since it is the whole of some tail.
-_COARSEST = 1e-3
+_FINE = 1e-7
 
 #: Merging tables keeps absolute accuracy only, so below this the pieces are summed afresh.
 _MIXED_FLOOR = 1e-7
@@ -42,12 +36,16 @@ class InvertedLaw(Law):
     """
 
     def __init__(self, total: Total, goal: Goal, extra: float = 0.0, dyadic: bool = False) -> None:
-        parts = split(total)
-        self.pieces = [
-            Piece(log_weight, part, _share(goal, log_weight, len(parts)), extra, dyadic)
-            for log_weight, part in parts
-        ]
-        tables, solutions, self._unsolved = _first_tables(self.pieces, goal)
+        lazy = split_off_rare(total, min(_REMOTE, goal.acceptable / 2))
+        parts = lazy or split(total)
+        kinds = [Piece] * (len(parts) - 1) + [Group if lazy else Piece]
+        self.pieces, tables, solutions, self._unsolved = _first_tables(
+            [
+                kind(log_weight, part, share(goal, log_weight, len(parts)), extra, dyadic)
+                for kind, (log_weight, part) in zip(kinds, parts, strict=True)
+            ],
+            goal,
+        )
         table = mixture([piece.weight for piece in self.pieces], tables)
         if len(parts) > 1:
             table = replace(table, error=table.error + WEIGHT_ERROR)
@@ -78,7 +76,12 @@ class InvertedLaw(Law):
     def drawn_from(self) -> Table:
         if not self._unsolved:
             return self.table
-        return mixture(*zip(*((p.weight, p.solution.table) for p in self.pieces), strict=True))
+        leaves = self.leaves()
+        return mixture([leaf.weight for leaf in leaves], [leaf.solution.table for leaf in leaves])
+
+    def leaves(self, built_only: bool = False) -> list[Piece]:
+        """Return the pieces that are solved one by one."""
+        return [leaf for piece in self.pieces for leaf in piece.leaves(built_only)]
 
     def below(
         self,
@@ -96,7 +99,7 @@ class InvertedLaw(Law):
             tails = np.exp(logs).clip(5e-324, self.floor)
             chances[far] = np.where(np.isinf(logs), 0.0, tails)
         if self._fine_near_one and near_one.any():
-            tails = np.exp(self._log_tail(-u[near_one], -sign, not inclusive, -_UNSEEN))
+            tails = np.exp(self._log_tail(-u[near_one], -sign, not inclusive, -UNSEEN))
             chances[near_one] = 1 - np.minimum(tails, self.floor)
         return chances
 
@@ -119,7 +122,7 @@ class InvertedLaw(Law):
 
     def snapped(self, u: np.ndarray, sign: int) -> np.ndarray:
         result, atoms = self.oriented(sign).atom_at(u)
-        for piece in self.pieces:
+        for piece in self.leaves(built_only=True):
             for side, ladder in list(piece.ladders.items()):
                 for rung in ladder.rungs:
                     knots, found = rung.table.atom_at(side * sign * u)
@@ -157,51 +160,37 @@ class InvertedLaw(Law):
     ) -> np.ndarray:
         """Return log P(U ≤ u); results below ``exact_above`` need only stay below it."""
         negligible = np.broadcast_to(exact_above - 1e-6, u.shape)
-        if len(self.pieces) > 1:
-            known = [piece.log_below(u, sign, inclusive, None) for piece in self.pieces]
-            negligible = np.maximum(negligible, np.max(known, axis=0)) - _UNSEEN
-        result = np.full(u.shape, -np.inf)
-        for piece in self.pieces:
-            result = np.logaddexp(result, piece.log_below(u, sign, inclusive, negligible))
-            negligible = np.maximum(negligible, result - _UNSEEN)
-        return result
+        return log_total(self.pieces, u, sign, inclusive, negligible)
 
 
-def _first_tables(pieces: list[Piece], goal: Goal) -> tuple[list[Table], list[Solution], float]:
-    """Return a table for each piece, the solutions found, and a bound on the weight left waiting.
+def _first_tables(
+    waiting: list[Piece], goal: Goal
+) -> tuple[list[Piece], list[Table], list[Solution], float]:
+    """Return the pieces, a table for each, the solutions found, and a bound on the weight left.
 
     A light piece waits behind a stand-in if it is lost in the others' error, or if it lies beyond
     them all. There it is in a tail, and whatever asks about that tail will solve it.
     """
-    tables, solutions = [], []
+    pieces, tables, solutions = [], [], []
     error, unsolved, low, high = 0.0, 0.0, np.inf, -np.inf
-    lighter = np.cumsum([piece.weight for piece in pieces][::-1])[::-1]
-    for piece, rest in zip(pieces, lighter, strict=True):
+    while waiting:
+        waiting.sort(key=lambda piece: piece.weight)
+        rest, piece = sum(piece.weight for piece in waiting), waiting.pop()
         under, over = piece.beyond(np.array([high, low]), 1)
         remote = bool(under[0] or over[1])
-        if rest < (min(_REMOTE, goal.acceptable / 4) if remote else error / 4):
+        if rest < (min(_REMOTE, goal.acceptable / 2) if remote else error / 4):
             tables.append(piece.stand_in(error=float(not remote)))
             unsolved = max(unsolved, rest)
+        elif isinstance(piece, Group):
+            waiting += piece.leaves()
+            continue
         else:
             solutions.append(_checked(piece))
             tables.append(table := piece.solution.table)
             error += piece.weight * table.error
             low, high = min(low, table.knots[0]), max(high, table.knots[-1])
-    return tables, solutions, unsolved
-
-
-def _share(goal: Goal, log_weight: float, count: int) -> Goal:
-    """Return a piece's goal, such that the weighted errors add up to the whole one."""
-    if count == 1:
-        return goal
-    weight = max(float(np.exp(log_weight)), 1e-300)
-    share = 0.5 * max(1.0, 1 / (count * weight))
-    return Goal(
-        target=min(goal.target * share, _COARSEST),
-        work=goal.work * max(weight, 1 / 32),
-        acceptable=goal.acceptable * share,
-        limit=goal.limit * max(weight, 1 / count),
-    )
+        pieces.append(piece)
+    return pieces, tables, solutions, unsolved
 
 
 def _checked(piece: Piece) -> Solution:

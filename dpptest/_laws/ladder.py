@@ -21,6 +21,7 @@ from dpptest._inversion.lattice import Lattice
 from dpptest._inversion.table import Table
 from dpptest._kernels.base import PrecisionError
 from dpptest._laws.solve import Solution, solve
+from dpptest._parallel import blas_for
 from dpptest._transform.total import Total
 
 #: Tilted laws drop the items whose chances add up to less than this, which is below their rounding.
@@ -40,7 +41,7 @@ _climbing = threading.RLock()
 
 def untilted_digits(total: Total) -> int:
     """Return the relative accuracy, in digits, that a tail may fall to before it is tilted."""
-    return 4 if total.process.kernel.order < _DEAR_ORDER else 2
+    return 3 if total.process.kernel.order < _DEAR_ORDER else 2
 
 
 def trusted_from(table: Table, digits: int) -> float:
@@ -113,7 +114,7 @@ class Ladder:
         if abs(table.knots[0] - self.end) <= table.radius[0] + self.end_radius and table.atoms[0]:
             self.end, self.end_radius = float(table.knots[0]), float(table.radius[0])
         # A tilt of an exact law is exact for about the same work, which it is then given.
-        work = goal.limit / 4 if table.exact else goal.work / 8
+        work = goal.limit / 4 if table.exact else goal.work / 12
         self.goal = Goal(min(goal.target, 1e-10), work, 0.05, max(work, goal.work), 1e-7)
         self.rungs = [Rung(table, 0.0, 0.0, 0.0, untilted_digits(total))]
         #: Below ``levels[j]``, in log-probability, the rungs up to j may need the next one.
@@ -157,7 +158,8 @@ class Ladder:
     def _has_rung(self, j: int) -> bool:
         with _climbing:
             if j == len(self.rungs) and not self.finished:
-                self._climb()
+                with blas_for(self.total.process.kernel.order):
+                    self._climb()
         return j < len(self.rungs)
 
     def _climb(self) -> None:
@@ -173,7 +175,7 @@ class Ladder:
             self.finished = True
             return
         table = self._oriented(replace(table, tail_error=max(table.tail_error, _NEGLIGIBLE)))
-        rung = Rung(table, tau, log_mass, self.levels[-1], untilted_digits(self.total) + 2)
+        rung = Rung(table, tau, log_mass, self.levels[-1], 2 * untilted_digits(self.total))
         crossing = np.array([(last.log_error - rung.log_error) / (tau - last.tau)])
         ceilings = [
             self.levels[-1],

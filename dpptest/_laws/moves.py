@@ -14,15 +14,21 @@ from dpptest._kernels.factored import Factored
 #: The moves of each kind that stand for them all.
 _MOVES = 1024
 
+#: The items that stand for them all as partners in an exchange.
+_COLUMNS = 1024
+
 
 def suspects(kernel: Kernel, values: np.ndarray, fixed_size: bool) -> Suspects:
     """Return the frequencies at which the statistic's transform may come back."""
     chances = kernel.inclusion * (1 - kernel.inclusion)
     if not chances.any():
         return find_suspects(np.empty(0), np.empty(0), values)
-    rows, row_weights = _sample(chances, 48 if kernel.hermitian else 192)
+    rows, row_weights = _sample(chances, 32 if kernel.hermitian else 128)
     # The exchanges of a factored kernel are spread over all items, so a sample sees them.
-    columns, weights = _sample(chances, 1024 if isinstance(kernel, Factored) else 8192)
+    columns, weights = _sample(
+        chances,
+        _COLUMNS // (1 + kernel.hermitian) if isinstance(kernel, Factored) else 8 * _COLUMNS,
+    )
     alone, exchanges = kernel.exchanges(np.concatenate([rows, columns]), len(rows))
     alone, exchanges = alone.real, exchanges.real[:, len(rows) :] * weights
     exchanges[rows[:, None] == columns] = 0.0

@@ -8,8 +8,16 @@ from dpptest._inversion.adaptive import Goal
 from dpptest._inversion.table import Table
 from dpptest._laws.ladder import Ladder
 from dpptest._laws.solve import Solution, solve
+from dpptest._laws.split import split_touched
 from dpptest._laws.support import rounding, support
+from dpptest._parallel import blas_for
 from dpptest._transform.total import Total
+
+#: A term this much smaller than a sum, in log scale, does not change the sum's last bit.
+UNSEEN = 40.0
+
+#: A light piece is still solved this well, since it is the whole of some tail.
+_COARSEST = 1e-3
 
 
 class Piece:
@@ -25,11 +33,16 @@ class Piece:
 
     @cached_property
     def solution(self) -> Solution:
-        return solve(self.total, self.goal, self.extra, self.dyadic)
+        with blas_for(self.total.process.kernel.order):
+            return solve(self.total, self.goal, self.extra, self.dyadic)
 
     @cached_property
     def _radius(self) -> np.ndarray:
         return 4 * rounding(self.total, self.extra).radius(np.array(self.support))
+
+    def leaves(self, built_only: bool = False) -> list["Piece"]:
+        """Return the pieces to solve in this one's place."""
+        return [self]
 
     def stand_in(self, error: float) -> Table:
         """Return a single atom in the support, to hold the piece's place until it is solved."""
@@ -62,3 +75,62 @@ class Piece:
             else:
                 logs[inside] = ladder.log_below(u, inclusive, negligible[inside] - self.log_weight)
         return self.log_weight + logs
+
+
+class Group(Piece):
+    """The samples that hold some rare huge item, which are split only when they are needed."""
+
+    @cached_property
+    def _leaves(self) -> list[Piece]:
+        with blas_for(self.total.process.kernel.order):
+            parts = split_touched(self.total)
+        return [
+            Piece(
+                self.log_weight + w, part, share(self.goal, w, len(parts)), self.extra, self.dyadic
+            )
+            for w, part in parts
+        ]
+
+    def leaves(self, built_only: bool = False) -> list[Piece]:
+        return [] if built_only and "_leaves" not in self.__dict__ else self._leaves
+
+    def log_below(
+        self, u: np.ndarray, sign: int, inclusive: bool, negligible: np.ndarray | None
+    ) -> np.ndarray:
+        under, over = self.beyond(u, sign)
+        logs, inside = np.where(over, self.log_weight, -np.inf), ~(under | over)
+        if inside.any():
+            levels = None if negligible is None else negligible[inside]
+            total = log_total(self._leaves, u[inside], sign, inclusive, levels)
+            logs[inside] = np.minimum(total, self.log_weight)
+        return logs
+
+
+def log_total(
+    pieces: list[Piece], u: np.ndarray, sign: int, inclusive: bool, negligible: np.ndarray | None
+) -> np.ndarray:
+    """Add up `Piece.log_below`, tilting no piece further than the sum can show."""
+    if negligible is None or len(pieces) > 1:
+        known = np.logaddexp.reduce([piece.log_below(u, sign, inclusive, None) for piece in pieces])
+        if negligible is None:
+            return known
+        negligible = np.maximum(negligible, known) - UNSEEN
+    result = np.full(u.shape, -np.inf)
+    for piece in pieces:
+        result = np.logaddexp(result, piece.log_below(u, sign, inclusive, negligible))
+        negligible = np.maximum(negligible, result - UNSEEN)
+    return result
+
+
+def share(goal: Goal, log_weight: float, count: int) -> Goal:
+    """Return a piece's goal, such that the weighted errors add up to the whole one."""
+    if count == 1:
+        return goal
+    weight = max(float(np.exp(log_weight)), 1e-300)
+    factor = 0.5 * max(1.0, 1 / (count * weight))
+    return Goal(
+        target=min(goal.target * factor, _COARSEST),
+        work=goal.work * max(weight, 1 / 32),
+        acceptable=goal.acceptable * factor,
+        limit=goal.limit * max(weight, 1 / count),
+    )

@@ -70,7 +70,8 @@ class Setting:
         continued = accuracy > 0 and can_continue(total)
         transform = ContinuedCumulant(total, accuracy) if continued else cumulant(total)
         sizes = np.maximum(np.abs(total.values), np.abs(total.values - transform.values))
-        lattice = find_lattice(transform.values, sizes)
+        if (lattice := find_lattice(transform.values, sizes)) is None:
+            transform.loosen(accuracy / 3)
         return cls(transform, chernoff_window(transform, ends, WINDOW_TAIL), lattice, dyadic)
 
     @property
@@ -120,12 +121,16 @@ def solve(total: Total, goal: Goal, extra: float, dyadic: bool) -> Solution:
     if (solution := exact(_EXACT_PREMIUM * goal.work)) is not None:
         return solution
     transform = setting.transform
-    key, fixed = ("suspects", bool(total.fixed_size)), total.process.size is not None
+    process = total.process
     found = transform.family.remember(
-        key, lambda: suspects(transform.family.kernel, transform.values, fixed)
+        ("suspects", process.size is None),
+        lambda: suspects(transform.family.kernel, transform.values, process.size is not None),
     )
-    inversion = Inversion(setting.series(), found)
-    inversion.refine(goal, _FIRST_LOOK)
+    plain = process.size is None and not process.nonempty and total.touched is None
+    inversion = Inversion(
+        setting.series(), replace(found, bounding=plain and process.kernel.hermitian)
+    )
+    inversion.refine(goal, _FIRST_LOOK // (1 if setting.lattice is None else 2))
     if (constant := inversion.point_mass(ties)) is not None:
         return Solution(constant, ends, ties, "series")
     guided = _guide(inversion, setting.transform, goal)
@@ -154,7 +159,7 @@ def _guide(inversion: Inversion, transform: Cumulant, goal: Goal) -> bool:
         return False
     if (guide := independent_draws(transform, frame)) is not None:
         inversion.peel(None, guide)
-        inversion.refine(goal, _FIRST_LOOK)
+        inversion.refine(goal, len(inversion.series))
         if inversion.error < before / 2:
             return True
         inversion.peel(None)

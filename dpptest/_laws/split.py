@@ -32,8 +32,37 @@ WEIGHT_ERROR = 5e-13
 
 def split(total: Total) -> list[tuple[float, Total]]:
     """Return log-weights and trimmed statistics whose mixture is this one, heaviest first."""
+    return _split([(0.0, total)])
+
+
+def split_off_rare(total: Total, most: float) -> list[tuple[float, Total]] | None:
+    """Return the parts without and with a few huge items, if those are rarer than ``most``.
+
+    This takes one conditioning, and `split_touched` finishes the job if it is ever needed.
+    """
+    total = total.trimmed()
+    if not total.values.any() or is_listable(total):
+        return None
+    huge = np.sort(_huge_items(total)[0])
+    if len(huge) > _SINGLY or not _UNLIKELY < total.chances[huge].sum() < most:
+        return None
+    touched = replace(total, touched=huge)
+    if touched.untouched is None or not touched.untouched[1] < -_UNLIKELY / 10:
+        return None
+    rest, log_weight = touched.untouched
+    return [*((log_weight + w, part) for w, part in split(rest)), (touched.log_touched, touched)]
+
+
+def split_touched(total: Total) -> list[tuple[float, Total]]:
+    """Split a statistic given at least one of some items, by the first of them that is present."""
+    assert total.touched is not None
+    whole, items = replace(total, touched=None), total.touched
+    events = (whole.given(items[j : j + 1], items[:j]) for j in range(len(items)))
+    return _split([(event[1], event[0]) for event in events if event is not None])
+
+
+def _split(waiting: list[tuple[float, Total]]) -> list[tuple[float, Total]]:
     done: list[tuple[float, Total]] = []
-    waiting = [(0.0, total)]
     while waiting:
         waiting.sort(key=lambda piece: piece[0])
         log_weight, part = waiting.pop()

@@ -6,6 +6,8 @@ from dpptest._inversion.lattice import Rounding
 from dpptest._kernels.linalg import EPS
 from dpptest._transform.total import Family, Total
 
+_SORTED_IF_STREAMED = 2**13
+
 
 def support(total: Total) -> tuple[float, float]:
     """Return bounds on Y. They are attained if the kernel is Hermitian and nothing is touched."""
@@ -15,9 +17,15 @@ def support(total: Total) -> tuple[float, float]:
 
 def _greedy_items(family: Family) -> dict[int, tuple[np.ndarray, np.ndarray]]:
     """Return, for each sign, the items that must and that may join a sample, best first."""
-    order, chosen = np.argsort(family.values), {}
+    chosen, kernel = {}, family.kernel
     for sign in (1, -1):
-        descending = order[::-sign]
+        keys = np.where(kernel.inclusion > 0, -sign * family.values, np.inf)
+        # Of streamed factors only the best rows are read, so only those need sorting.
+        count = (
+            min(len(keys), 4 * kernel.order + _SORTED_IF_STREAMED) if kernel.streamed else len(keys)
+        )
+        best = np.argpartition(keys, count - 1)[:count]
+        descending = best[np.argsort(keys[best])]
         may, must = family.kernel.greedy(descending)
         chosen[sign] = np.flatnonzero(must), descending[(may & ~must)[descending]]
     return chosen

@@ -15,7 +15,7 @@ _LARGEST_EXPONENT = 22.0
 
 #: The first nodes and Chernoff points lie within this many reciprocal standard deviations. With
 #: few items the law is rougher and a pass is cheap, so the first one looks further.
-_FIRST_RADIUS, _FIRST_RADIUS_OF_FEW, _FEW_ITEMS = 20.0, 64.0, 10_000
+_FIRST_RADIUS, _FIRST_RADIUS_OF_FEW, _FEW_ITEMS = 24.0, 48.0, 10_000
 
 #: What the two routes to a size's coefficient cost, in determinants.
 _RECURRENCE_COST, _SPECTRUM_COST = 4.0, 12.0
@@ -44,6 +44,12 @@ class Cumulant:
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
         return self.pencil.map(log_generating, z)
+
+    def loosen(self, error: float) -> None:
+        """Allow the transform this much more error, which saves work on the moments."""
+        # Perturbing every weight by δ moves a product of k of them by kδ.
+        self.pencil.tolerance += error / (4 + 2 * self.total.chances.sum())
+        self.noise += error
 
     @cached_property
     def scale(self) -> float:
@@ -107,6 +113,9 @@ class SizedCumulant(Cumulant):
             radii[real] = log_radius(tilted, self.circle.mean)
         terms = self.circle.log_terms(rows[:, 1:], radii, GENERIC_POINT, bool(z.real.any()))
         return rows[:, 0] + log_sum(terms) - self.log_mass
+
+    def loosen(self, error: float) -> None:
+        """Other sizes will read these polynomials, so they keep every digit."""
 
     def _rows(self, reduction: Reduction, z: np.ndarray) -> np.ndarray:
         known: dict[complex, np.ndarray] = self.family.remember(reduction.__name__, dict)

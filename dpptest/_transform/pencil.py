@@ -10,7 +10,7 @@ from dpptest._kernels.base import Kernel
 from dpptest._kernels.factored import Factored
 from dpptest._kernels.linalg import EPS, Stacks
 from dpptest._memory import require_memory
-from dpptest._parallel import slices, spread
+from dpptest._parallel import LARGE_ORDER, slices, spread
 from dpptest._progress import progress
 from dpptest._transform.rule import Rule, cheapest_rule
 
@@ -20,11 +20,37 @@ Reduction: TypeAlias = Callable[[Stacks, Stacks, int], np.ndarray]
 #: Matrix entries in one thread's task, at most.
 _TASK_ENTRIES = 2**18
 
-#: From this order a single factorisation keeps every core busy through BLAS.
-_LARGE_ORDER = 600
-
 #: Fewer points than this are taken for stray probes, not for the start of a longer run.
 _RUN = 16
+
+
+class Moments:
+    """The matrices that stand for all the items, one for each node of a rule.
+
+    Real symmetric ones are kept as their triangles, which halves the work at each point.
+    """
+
+    def __init__(self, rule: Rule, matrices: np.ndarray, hermitian: bool) -> None:
+        self.rule, self.order = rule, matrices.shape[-1]
+        self._flat, self._unfold = matrices.reshape(len(matrices), -1), None
+        if hermitian and not np.iscomplexobj(matrices):
+            i, j = np.triu_indices(self.order)
+            self._flat = self._flat.take(i * self.order + j, axis=1)
+            self._unfold = np.empty((self.order, self.order), dtype=np.intp)
+            self._unfold[i, j] = self._unfold[j, i] = np.arange(len(i))
+
+    def at(self, z: np.ndarray) -> np.ndarray:
+        """Return M(z) for each z, in real arithmetic if the moments are real."""
+        weights, flat = np.exp(np.outer(z, self.rule.nodes)), self._flat
+        if np.iscomplexobj(flat) or not np.iscomplexobj(weights):
+            result = weights @ flat
+        else:
+            parts = np.concatenate([weights.real, weights.imag]) @ flat
+            result = np.empty((len(z), flat.shape[1]), dtype=complex)
+            result.real, result.imag = parts[: len(z)], parts[len(z) :]
+        if self._unfold is not None:
+            return result.take(self._unfold, axis=1, mode="clip")
+        return result.reshape(len(z), self.order, self.order)
 
 
 class Pencil:
@@ -36,7 +62,9 @@ class Pencil:
 
     def __init__(self, kernel: Kernel, values: np.ndarray, first_radius: float = 0.0) -> None:
         self.kernel, self.values, self.first_radius = kernel, values, first_radius
-        self._held: tuple[Rule, np.ndarray] | None = None
+        #: The relative error allowed in each weight ``exp(z·value)``: at first, a few roundings.
+        self.tolerance = 8 * EPS
+        self._held: Moments | None = None
         self._entries = sum(stack.size for stack in kernel.complement)
 
     @property
@@ -65,10 +93,10 @@ class Pencil:
             if held is None:
                 grams = kernel.gram(np.exp(np.outer(z[at], self.values)))
             else:
-                grams = [_combined(np.exp(np.outer(z[at], held[0].nodes)), held[1])[:, None]]
+                grams = [held.at(z[at])[:, None]]
             return reduction(kernel.complement, grams, len(z[at]))
 
-        threaded = kernel.order < _LARGE_ORDER and not (held is None and kernel.streamed)
+        threaded = kernel.order < LARGE_ORDER and not (held is None and kernel.streamed)
         tasks = slices(len(z), step)
         if len(tasks) == 1:
             return evaluate(tasks[0])
@@ -83,33 +111,23 @@ class Pencil:
     def _ordered(self) -> np.ndarray:
         return np.sort(self.values)
 
-    def _moments(self, z: np.ndarray) -> tuple[Rule, np.ndarray] | None:
-        """Return a rule that reaches every z, with its moments, or None to sum the items anew."""
+    def _moments(self, z: np.ndarray) -> Moments | None:
+        """Return moments that reach every z, or None to sum the items anew."""
         if not isinstance(self.kernel, Factored) or not self.kernel.rank:
             return None
         radius, factors = float(np.abs(z).max()), self.kernel.factors
-        if self._held is not None and radius <= self._held[0].radius:
+        if self._held is not None and radius <= self._held.rule.radius:
             return self._held
         lasting = radius <= self.first_radius or len(z) >= _RUN
         if lasting:
             radius = self.first_radius if radius <= self.first_radius else 2 * radius
         n_points = max(3 * len(z), 2 * _RUN) if lasting else len(z)
-        rule = cheapest_rule(self._ordered, radius, n_points, self.kernel.rank, factors.n_blocks)
+        rule = cheapest_rule(
+            self._ordered, radius, self.tolerance, n_points, self.kernel.rank, factors.n_blocks
+        )
         if rule is None:
             return None
-        held = rule, factors.moments(self.values, rule)
+        held = Moments(rule, factors.moments(self.values, rule), factors.hermitian)
         if lasting or np.isinf(rule.radius):
             self._held = held
         return held
-
-
-def _combined(weights: np.ndarray, moments: np.ndarray) -> np.ndarray:
-    """Return ``Σ_j weights[:, j] · moments[j]``, in real arithmetic if the moments are real."""
-    flat, count = moments.reshape(len(moments), -1), len(weights)
-    if np.iscomplexobj(moments) or not np.iscomplexobj(weights):
-        result = weights @ flat
-    else:
-        parts = np.concatenate([weights.real, weights.imag]) @ flat
-        result = np.empty((count, flat.shape[1]), dtype=complex)
-        result.real, result.imag = parts[:count], parts[count:]
-    return result.reshape(count, *moments.shape[1:])

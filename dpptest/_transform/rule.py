@@ -11,9 +11,6 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import chebyshev
 
-#: The relative error allowed in each ``exp(z·x)``: a few roundings.
-_INTERPOLATION_ERROR = 2e-15
-
 #: The most that ``|z|`` times half a bin may be. For real z, rounding grows as its exponential.
 _WIDEST_BIN = 3.0
 
@@ -55,7 +52,7 @@ class Rule:
 
 
 def cheapest_rule(
-    ordered: np.ndarray, radius: float, n_points: int, rank: int, n_blocks: int
+    ordered: np.ndarray, radius: float, tolerance: float, n_points: int, rank: int, n_blocks: int
 ) -> Rule | None:
     """Return the rule that makes ``n_points`` transforms cheapest, or None if no rule helps.
 
@@ -69,7 +66,7 @@ def cheapest_rule(
     for n_bins in (0, *(2**power for power in range(13))):
         if n_bins and radius * span > 2 * _WIDEST_BIN * n_bins:
             continue
-        order = _order(radius * span / (2 * n_bins)) if n_bins else len(distinct)
+        order = _order(radius * span / (2 * n_bins), tolerance) if n_bins else len(distinct)
         edges = distinct[0] + span / max(n_bins, 1) * np.arange(n_bins + (not n_bins))
         cuts = np.append(distinct.searchsorted(edges), len(distinct))
         counts, items = cuts[1:] - cuts[:-1], boundaries[cuts[1:]] - boundaries[cuts[:-1]]
@@ -82,10 +79,10 @@ def cheapest_rule(
     return None if best is None else _rule(distinct, *best, radius)
 
 
-def _order(reach: float) -> int:
+def _order(reach: float, tolerance: float) -> int:
     """Return how many Chebyshev nodes interpolate ``exp(reach·x)`` on [−1, 1]."""
     order = 2
-    while 2 * (reach / 2) ** order / math.factorial(order) > _INTERPOLATION_ERROR:
+    while 2 * (reach / 2) ** order / math.factorial(order) > tolerance:
         order += 1
     return order
 

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dpptest._kernels.base import ImpossibleEventError, Kernel, PrecisionError
+from dpptest._kernels.factored import Factored
 from dpptest._model.process import NO_ITEMS, Process, log_mass_given, simplified
 from dpptest._model.sizes import SCALE_STEP
 
@@ -153,9 +154,13 @@ class Total:
         kept = live if counted or self.touched is not None else live & (self.values != 0)
         if kept.all():
             return self
-        # On factors a few idle items cost nothing, while dropping them costs a pass.
-        if kernel.streamed and kept.sum() > _GATHERED_ROWS:
-            return replace(self, family=Family(kernel, np.where(live, self.values, 0.0)))
+        # On tall factors idle items cost little, while dropping them costs a pass or a copy.
+        tall = kept.sum() > max(0.9 * len(kept), 8 * kernel.order, 1024)
+        if isinstance(kernel, Factored) and (
+            tall or (kernel.streamed and kept.sum() > _GATHERED_ROWS)
+        ):
+            idle = np.where(kernel.inclusion > 0, self.values, 0.0)
+            return replace(self, family=self.family.remember("idle", lambda: Family(kernel, idle)))
         items = np.flatnonzero(kept)
         family = self.family.remember(
             ("trimmed", kept.tobytes()), lambda: Family(kernel.restrict(items), self.values[items])

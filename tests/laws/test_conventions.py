@@ -55,7 +55,7 @@ def test_it_is_a_distribution(y):
     cdf, sf = y.cdf(t), y.sf(t)
     assert (np.diff(cdf) >= 0).all() and (np.diff(sf) <= 0).all()
     assert cdf.min() >= 0 and cdf.max() <= 1
-    assert_allclose(cdf + sf, 1, atol=2e-9, rtol=0)
+    assert_allclose(cdf + sf, 1, atol=y.error_estimate, rtol=0)
 
 
 def test_quantiles_are_the_least_points_that_reach(y):
