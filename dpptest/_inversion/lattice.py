@@ -69,6 +69,10 @@ def find_lattice(values: np.ndarray, sizes: np.ndarray) -> Lattice | None:
     Each value is a difference of numbers no larger than its entry in ``sizes``, which sets its
     rounding. The step is refined by the continued fraction of each value that it misses.
     """
+    if (every := len(values) // 1024) > 8 and values[::every].any():
+        sample = values[::every]
+        if len(np.unique(sample)) > 64 and find_lattice(sample, sizes[::every]) is None:
+            return None
     sizes, values = sizes[np.abs(values) > 0], np.abs(values[np.abs(values) > 0])
     significant = values > _ON_LATTICE * sizes
     if not significant.any():

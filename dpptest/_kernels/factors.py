@@ -8,7 +8,7 @@ from dpptest._kernels.linalg import adjoint
 from dpptest._parallel import slices, spread
 
 #: Entries of a block of rows that is worked on at once; it should stay in cache.
-_BLOCK_ENTRIES = 2**17
+_BLOCK_ENTRIES = 2**18
 
 #: The pieces that a sum over bins is cut into, for threads to share.
 _TASKS = 8
@@ -99,7 +99,7 @@ class Factors:
                     np.matmul(adjoint(rows.v), rows.u, out=result[first])
                     continue
                 own = result[first : first + shares.shape[1]]
-                for at in slices(len(items), max(_BLOCK_ENTRIES // (d * len(own)), d)):
+                for at in slices(len(items), max(_BLOCK_ENTRIES // (d * len(own)), 4 * d)):
                     own += self.take(items[at])._shared(shares[at].T)
 
         # Each group has nodes of its own, so the groups can be filled side by side.
@@ -114,4 +114,5 @@ class Factors:
         # Raised by 1 the shares have square roots, and a symmetric product is half the work.
         scaled = np.sqrt(shares + 1)[:, :, None] * self.u
         raised = adjoint(scaled) @ scaled
-        return raised - raised.sum(axis=0) / (len(shares) + 1)
+        raised -= raised.sum(axis=0) / (len(shares) + 1)
+        return raised

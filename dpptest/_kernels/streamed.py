@@ -15,8 +15,8 @@ from dpptest._memory import require_memory
 from dpptest._parallel import slices, spread
 from dpptest._progress import progress
 
-#: Entries in a block of rows: 16 MB of doubles.
-_BLOCK_ENTRIES = 2**21
+#: Entries in a block of rows: 64 MB of doubles, so that each bin of values has many rows.
+_BLOCK_ENTRIES = 2**23
 
 #: Bytes of per-item data sent with one Dask graph; Dask warns of graphs above 10 MB.
 _GRAPH_BYTES = 8e6

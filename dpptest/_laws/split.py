@@ -40,11 +40,10 @@ def split_off_rare(total: Total, most: float) -> list[tuple[float, Total]] | Non
 
     This takes one conditioning, and `split_touched` finishes the job if it is ever needed.
     """
-    total = total.trimmed()
-    if not total.values.any() or is_listable(total):
-        return None
     huge = np.sort(_huge_items(total)[0])
     if len(huge) > _SINGLY or not _UNLIKELY < total.chances[huge].sum() < most:
+        return None
+    if is_listable(total.trimmed()):
         return None
     touched = replace(total, touched=huge)
     if touched.untouched is None or not touched.untouched[1] < -_UNLIKELY / 10:
@@ -103,7 +102,7 @@ def _huge_items(total: Total) -> tuple[np.ndarray, float]:
         return NO_ITEMS, 1.0
     sizes, chances = sizes / sizes.max(), total.chances
     variances = chances * (1 - chances) * sizes**2
-    if chances[sizes > 1 / (4 * _GAIN)].sum() > _SINGLY + 1:
+    if chances @ (sizes > 1 / (4 * _GAIN)) > _SINGLY + 1:
         return NO_ITEMS, 1.0
     order = np.argsort(-sizes)
     # The window of the items from each one on: a dozen deviations, and room for the largest.

@@ -17,6 +17,9 @@ _LARGEST_EXPONENT = 22.0
 #: few items the law is rougher and a pass is cheap, so the first one looks further.
 _FIRST_RADIUS, _FIRST_RADIUS_OF_FEW, _FEW_ITEMS = 24.0, 48.0, 10_000
 
+#: A transform that may err by this much serves a series that will end early.
+_SHORT_SERIES = 1e-9
+
 #: What the two routes to a size's coefficient cost, in determinants.
 _RECURRENCE_COST, _SPECTRUM_COST = 4.0, 12.0
 
@@ -50,6 +53,8 @@ class Cumulant:
         # Perturbing every weight by δ moves a product of k of them by kδ.
         self.pencil.tolerance += error / (4 + 2 * self.total.chances.sum())
         self.noise += error
+        if error > _SHORT_SERIES:
+            self.pencil.first_radius = _FIRST_RADIUS / self.scale
 
     @cached_property
     def scale(self) -> float:

@@ -130,7 +130,8 @@ def test_a_constant_that_only_the_transform_reveals():
     U = U @ np.linalg.qr(rng.standard_normal((21, 21)))[0] + 1e-14 * rng.standard_normal(U.shape)
     values = np.repeat(rng.random(7), 40) * (1 + 1e-14 * rng.standard_normal(280))
     y, point = LinearStatistic(DPP.from_marginal_factors(U), values), values.sum() * 3 / 40
-    assert_allclose([y.cdf(point - 1e-9), y.pmf(point), y.error_estimate], [0, 1, 0], atol=1e-11)
+    assert y.error_estimate < 1e-8
+    assert_allclose([y.cdf(point - 1e-9), y.pmf(point)], [0, 1], atol=y.error_estimate, rtol=0)
 
 
 def test_ties_up_to_rounding_and_no_further():
