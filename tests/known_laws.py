@@ -163,6 +163,17 @@ def _low_rank(rng):
     return _from_atoms(dpp, values, *listed_low_rank(U, V, values, size))
 
 
+def _priced_triples(rng):
+    """Baskets of three from a kernel of rank 40, at a few dozen prices in pence."""
+    U, V = nonsymmetric_factors(rng, 100, 40, 0.02 * rng.lognormal(0, rng.uniform(0, 1), 100))
+    prices = np.round(rng.lognormal(1, 1.2, int(rng.integers(20, 60))), 2)
+    values = rng.choice(prices, 100)
+    atoms, masses = listed_low_rank(U, V, values, size=3)
+    pence, where = np.unique(np.round(100 * atoms), return_inverse=True)
+    dpp = DPP.from_likelihood_factors(U, V).condition(size=3)
+    return _from_atoms(dpp, values, pence / 100, np.bincount(where, masses))
+
+
 def _two_halves(rng):
     """Two dense blocks of 10 items, whose atoms are all the sums of theirs."""
     Z, A = rng.standard_normal((2, 2, 10, 10)) * 10 ** rng.uniform(-1.2, -0.2)
@@ -198,6 +209,7 @@ FAMILIES = {
     "rare huge values": _rare_huge,
     "few values": _few_values,
     "rank 3 or 4": _low_rank,
+    "priced triples": _priced_triples,
     "two dense blocks": _two_halves,
     "fixed size": _fixed_size,
 }

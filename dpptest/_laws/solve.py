@@ -10,7 +10,7 @@ from dpptest._inversion.series import MOST_POINTS, Frame, Series
 from dpptest._inversion.table import Table
 from dpptest._inversion.transform import Window, chernoff_window
 from dpptest._laws.counts import count_law
-from dpptest._laws.guide import independent_draws
+from dpptest._laws.guide import guide_coefficients
 from dpptest._laws.listing import Listing, is_listable, subset_count
 from dpptest._laws.moves import suspects
 from dpptest._laws.support import rounding, support
@@ -157,7 +157,7 @@ def _guide(inversion: Inversion, transform: Cumulant, goal: Goal) -> bool:
     frame, before = inversion.series.frame, inversion.error
     if frame.lattice is None or before <= max(goal.target, _GUIDED):
         return False
-    if (guide := independent_draws(transform, frame)) is not None:
+    if (guide := guide_coefficients(transform, frame)) is not None:
         inversion.peel(None, guide)
         inversion.refine(goal, len(inversion.series))
         if inversion.error < before / 2:
