@@ -34,10 +34,15 @@ def guide_coefficients(transform: Cumulant, frame: Frame) -> np.ndarray | None:
     """Return the guide's Fourier coefficients on a lattice frame, or None if they are too dear."""
     assert frame.lattice is not None
     total, kernel = transform.total, transform.family.kernel
-    if kernel.streamed or sum(b.shape[0] * b.shape[1] for b in kernel.complement) > _MOST_EIGENVALUES:
+    if (
+        kernel.streamed
+        or sum(b.shape[0] * b.shape[1] for b in kernel.complement) > _MOST_EIGENVALUES
+    ):
         return None
     cells = np.round(transform.values / frame.lattice.step % frame.count).astype(np.intp)
-    generating = _paired(transform, cells, frame.count) or _independent(transform, cells, frame.count)
+    generating = _paired(transform, cells, frame.count) or _independent(
+        transform, cells, frame.count
+    )
     if generating is None:
         return None
     allowed = np.ones(len(cells), dtype=bool)
@@ -60,8 +65,13 @@ def _independent(transform: Cumulant, cells: np.ndarray, count: int) -> _Generat
     """The items are drawn independently, each in proportion to its chance."""
     process, kernel = transform.total.process, transform.family.kernel
     if (size := process.size) is not None:
-        z, totals = np.exp(process.circle.log_radius), transform.family.remember("total", kernel.total)
-        cores = [np.linalg.inv(b / z + m[0]) for b, m in zip(kernel.complement, totals, strict=True)]
+        z, totals = (
+            np.exp(process.circle.log_radius),
+            transform.family.remember("total", kernel.total),
+        )
+        cores = [
+            np.linalg.inv(b / z + m[0]) for b, m in zip(kernel.complement, totals, strict=True)
+        ]
         chances = kernel.diagonal(cores).real.clip(0)
         return lambda allowed: _waves(cells, allowed * chances / chances.sum(), count) ** size
     roots = np.exp(-2j * np.pi * np.linspace(0, 1, len(kernel.eigenvalues) + 1, endpoint=False))

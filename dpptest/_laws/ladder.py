@@ -114,8 +114,8 @@ class Ladder:
         if abs(table.knots[0] - self.end) <= table.radius[0] + self.end_radius and table.atoms[0]:
             self.end, self.end_radius = float(table.knots[0]), float(table.radius[0])
         # A tilt of an exact law is exact for about the same work, which it is then given.
-        work = goal.limit / 4 if table.exact else goal.work / 12
-        self.goal = Goal(min(goal.target, 1e-10), work, 0.05, max(work, goal.work), 1e-7)
+        work = goal.limit / 4 if table.exact else goal.work / 16
+        self.goal = Goal(min(goal.target, 1e-10), work, 0.05, max(work, goal.limit / 32), 1e-7)
         self.rungs = [Rung(table, 0.0, 0.0, 0.0, untilted_digits(total))]
         #: Below ``levels[j]``, in log-probability, the rungs up to j may need the next one.
         self.levels = [self.rungs[0].frontier[1]]

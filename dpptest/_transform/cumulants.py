@@ -15,7 +15,7 @@ _LARGEST_EXPONENT = 22.0
 
 #: The first nodes and Chernoff points lie within this many reciprocal standard deviations. With
 #: few items the law is rougher and a pass is cheap, so the first one looks further.
-_FIRST_RADIUS, _FIRST_RADIUS_OF_FEW, _FEW_ITEMS = 24.0, 48.0, 10_000
+_FIRST_RADIUS, _FIRST_RADIUS_OF_FEW, _FEW_ITEMS = 24.0, 72.0, 10_000
 
 #: A transform that may err by this much serves a series that will end early.
 _SHORT_SERIES = 1e-9

@@ -119,13 +119,13 @@ class Pencil:
         if self._held is not None and radius <= self._held.rule.radius:
             return self._held
         lasting = radius <= self.first_radius or len(z) >= _RUN
-        if lasting:
-            radius = self.first_radius if radius <= self.first_radius else 2 * radius
         n_points = max(3 * len(z), 2 * _RUN) if lasting else len(z)
-        rule = cheapest_rule(
-            self._ordered, radius, self.tolerance, n_points, self.kernel.rank, factors.n_blocks
-        )
-        if rule is None:
+        # A rule that will be kept looks ahead, as far as a rule of fair size can.
+        furthest = self.first_radius if radius <= self.first_radius else 2 * radius
+        reaches = [r for r in furthest / 2.0 ** np.arange(4 * lasting) if r > radius] + [radius]
+        settings = self.tolerance, n_points, self.kernel.rank, factors.n_blocks
+        rules = (cheapest_rule(self._ordered, reach, *settings) for reach in reaches)
+        if (rule := next(filter(None, rules), None)) is None:
             return None
         held = Moments(rule, factors.moments(self.values, rule), factors.hermitian)
         if lasting or np.isinf(rule.radius):
