@@ -27,7 +27,6 @@ def test_the_model_misfits_and_calibration_mends_the_level(held_out):
     assert 0.035 <= np.mean([result.reject for result in results]) <= 0.065
 
 
-@pytest.mark.filterwarnings("ignore:the p-values of baskets of size")
 def test_conditioning_on_size_removes_half_of_the_misfit(held_out):
     tester = BasketTest(*retail(), given="size").fit(held_out)
     result = tester.test(held_out)
