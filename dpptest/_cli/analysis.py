@@ -8,7 +8,7 @@ from scipy import sparse
 
 from dpptest._cli import report
 from dpptest._cli.arguments import MOST_PARAMETERS
-from dpptest._cli.terminal import counted, say
+from dpptest._cli.terminal import say
 from dpptest._estimators.basket_dpp import BasketDPP
 from dpptest._estimators.basket_input import Labelled, align
 from dpptest._estimators.basket_laws import BasketLaws
@@ -17,6 +17,7 @@ from dpptest._estimators.cross_fit import cross_observe
 from dpptest._estimators.goodness import goodness_of_fit
 from dpptest._estimators.observed import SIGNS, model_test
 from dpptest._files.baskets import Baskets
+from dpptest._files.labels import counted
 from dpptest._files.results import write_results
 from dpptest._learning.rank import automatic_rank
 from dpptest._model.dpp import DPP
@@ -73,7 +74,7 @@ def _conditions_on_size(values: np.ndarray, options: Namespace) -> bool:
             "nothing to test: every item has the same price, so --given size fixes the total; "
             "leave --given out to test the sizes"
         )
-    cause = "There are no prices" if options.value is None else "Every item has the same price"
+    cause = "No --value names prices" if options.value is None else "Every item has the same price"
     say(f"{cause}, so the test is of the number of items in a basket.")
     return False
 
@@ -107,6 +108,12 @@ def _saved_laws(
         raise ValueError(
             f"the model in {options.model} knows none of these items: its own begin "
             f"{list(labels)[:3]}, and the file's {items[:3].tolist()}; check --item"
+        )
+    if not (dpp._labels.named or known.all()):
+        raise ValueError(
+            f"the model in {options.model} has no item labels, and ids such as "
+            f"{items[~known][:3].tolist()} are not its positions 0 to {dpp.n_items - 1}; fit it to "
+            "the Baskets themselves, not to their X, or make it with --save-model"
         )
     say(f"Model: {options.model}, with {counted(dpp.n_items, 'item')}")
     if not known.all():

@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dpptest._cli.terminal import counted, say, say_table
+from dpptest._cli.terminal import say, say_table
 from dpptest._files.baskets import Baskets
+from dpptest._files.labels import counted
 from dpptest._result import TestResult
 
 if TYPE_CHECKING:

@@ -25,8 +25,3 @@ def say_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
     for first, *rest in (header, *rows):
         cells = (cell.rjust(width) for cell, width in zip(rest, widths[1:], strict=True))
         say("  ".join(["", first.ljust(widths[0]), *cells]).rstrip())
-
-
-def counted(n: int, noun: str) -> str:
-    """Return a number with its noun, as in "1 item" and "3,941 items"."""
-    return f"{n:,} {noun}{'s' * (n != 1)}"

@@ -5,18 +5,19 @@ from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
-from sklearn.base import BaseEstimator, DensityMixin
+from sklearn.base import DensityMixin
 from sklearn.utils.validation import check_is_fitted
 
 from dpptest._errors import warn
+from dpptest._estimators.base import DPPEstimator
 from dpptest._estimators.basket_input import check_baskets, item_labels
 from dpptest._learning.fit import fit_kernel
-from dpptest._learning.rank import automatic_rank, log_blind_guess
+from dpptest._learning.rank import automatic_rank, mean_score
 from dpptest._model.dpp import DPP
 from dpptest._random import RandomState, as_generator
 
 
-class BasketDPP(DensityMixin, BaseEstimator):
+class BasketDPP(DensityMixin, DPPEstimator):
     """Fit a low-rank DPP to baskets by maximum likelihood.
 
     A weak prior keeps every item possible, seen or not, and the fit stops when baskets that it
@@ -87,6 +88,7 @@ class BasketDPP(DensityMixin, BaseEstimator):
         """
         self._check_parameters()
         rng = as_generator(self.random_state)
+        self._forget()
         baskets = check_baskets(self, X, reset=True)
         sizes, n_items = np.diff(baskets.indptr), baskets.shape[1]
         rank = min(automatic_rank(sizes) if self.rank == "auto" else int(self.rank), n_items)
@@ -131,18 +133,7 @@ class BasketDPP(DensityMixin, BaseEstimator):
         float
         """
         baskets = self._check_baskets(X)
-        log_prob = self._log_prob(baskets)
-        guess = log_blind_guess(np.diff(baskets.indptr), baskets.shape[1])
-        return float(np.where(np.isneginf(log_prob), guess, log_prob).mean())
-
-    def __sklearn_is_fitted__(self) -> bool:
-        # A fit that failed on its data has already set `n_features_in_`.
-        return hasattr(self, "dpp_")
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
+        return mean_score(self._log_prob(baskets), baskets)
 
     def _check_parameters(self) -> None:
         rank = self.rank

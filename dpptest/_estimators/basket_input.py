@@ -1,13 +1,19 @@
 """Every accepted form of baskets, reduced to one 0/1 sparse matrix."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 from sklearn.utils.validation import check_array, validate_data
 
+from dpptest._estimators.basket_mistakes import (
+    refuse_other_forms,
+    refuse_row_numbers,
+    warn_if_ids,
+)
 from dpptest._model.dpp import DPP
 from dpptest._model.labels import Labels
 
@@ -15,7 +21,8 @@ from dpptest._model.labels import Labels
 _QUOTED = 5
 
 
-class Labelled(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Labelled:
     """A matrix with the labels of its columns, accepted wherever ``Baskets`` are."""
 
     X: sparse.csr_array
@@ -46,6 +53,7 @@ def item_values(values: Any, X: Any, n_items: int, items: np.ndarray | None) -> 
     """Return one value per item of the model, whose labels are `items`; None gives ones."""
     if values is None:
         return np.ones(n_items)
+    refuse_row_numbers(values, n_items)
     if isinstance(values, Mapping):
         values = pd.Series(list(values.values()), pd.Index(list(values), tupleize_cols=False))
     elif _is_baskets(X) and _are_own_values(values, X):
@@ -81,7 +89,7 @@ def check_baskets(
     csr_array of shape (n_baskets, n_items)
         Of type float64, with sorted indices and neither duplicates nor stored zeros.
     """
-    _refuse_item_lists(X)
+    refuse_other_forms(X, fitting=reset)
     labels = item_labels(X)
     if _is_baskets(X):
         matrix = _presence(check_array(X.X, accept_sparse="csr", input_name="X"))
@@ -90,7 +98,10 @@ def check_baskets(
         if reset or items is None:
             validate_data(estimator, matrix, reset=reset, skip_check_array=True)
     elif reset or labels is None or items is None or hasattr(estimator, "feature_names_in_"):
-        matrix = _presence(validate_data(estimator, X, reset=reset, accept_sparse="csr"))
+        entries = validate_data(estimator, X, reset=reset, accept_sparse="csr")
+        if reset:
+            warn_if_ids(entries)
+        matrix = _presence(entries)
     else:
         matrix = _presence(check_array(X, accept_sparse="csr", input_name="X"))
     labels = columns if labels is None else labels
@@ -104,18 +115,6 @@ def check_baskets(
 def _is_baskets(X: Any) -> bool:
     # A DataFrame has an `items` method, and an attribute `X` if a column is so named.
     return hasattr(X, "X") and hasattr(X, "items") and not hasattr(X, "columns")
-
-
-def _refuse_item_lists(X: Any) -> None:
-    """Point lists of unequal length, and sets, to the constructor that is meant for them."""
-    if not isinstance(X, list | tuple):
-        return
-    lengths = {len(row) for row in X if isinstance(row, list | tuple) or np.ndim(row) == 1}
-    if len(lengths) > 1 or any(isinstance(row, set | frozenset) for row in X):
-        raise ValueError(
-            "X must be a matrix with one column per item; "
-            "for baskets given as lists of items, pass Baskets.from_lists(X)"
-        )
 
 
 def _presence(values: Any) -> sparse.csr_array:
@@ -157,7 +156,8 @@ def align(
         unknown = labels[np.unique(matrix.indices[columns < 0])]
         raise ValueError(
             f"the baskets hold {len(unknown)} item(s) that the model does not know, such as "
-            f"{unknown[:_QUOTED].tolist()}; drop them, or fit a model that has a column for each"
+            f"{unknown[:_QUOTED].tolist()}; drop the order lines of those items, or fit a model "
+            "that has a column for each"
         )
     shape = (matrix.shape[0], n_items)
     return sparse.csr_array((matrix.data, columns, matrix.indptr), shape=shape).sorted_indices()

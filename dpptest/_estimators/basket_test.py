@@ -4,11 +4,12 @@ from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
-from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin, clone
+from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.frozen import FrozenEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from dpptest._errors import warn
+from dpptest._estimators.base import DPPEstimator, seeded_clone
 from dpptest._estimators.basket_dpp import BasketDPP
 from dpptest._estimators.basket_input import (
     Labelled,
@@ -22,7 +23,7 @@ from dpptest._estimators.conformal import Calibration
 from dpptest._estimators.distribution import DistributionMixin
 from dpptest._estimators.goodness import GoodnessOfFit, goodness_of_fit
 from dpptest._estimators.observed import Observed, model_test
-from dpptest._learning.rank import log_blind_guess
+from dpptest._learning.rank import mean_score
 from dpptest._model.dpp import DPP
 from dpptest._random import RandomState, as_generator, as_seed
 from dpptest._result import TestResult, check_test
@@ -34,8 +35,11 @@ _GIVEN = (None, "nonempty", "size")
 #: to half, to reach this number: at a level of 5% it fixes the rate of alarms to about 1.5%.
 _CALIBRATE_EVERY, _ENOUGH_TO_CALIBRATE = 4, 200
 
+#: Baskets of which none is empty contradict a model under which that has a smaller chance.
+_NO_ACCIDENT = 1e-6
 
-class BasketTest(DistributionMixin, TransformerMixin, BaseEstimator):
+
+class BasketTest(DistributionMixin, TransformerMixin, DPPEstimator):
     """Test whether the total value of a basket is unusual under a DPP.
 
     Real baskets seldom follow a DPP, and its p-values then reject far more than ``alpha`` of
@@ -118,10 +122,13 @@ class BasketTest(DistributionMixin, TransformerMixin, BaseEstimator):
         -------
         self
         """
-        self.__dict__.pop("dpp_", None)
+        self._forget()
         self._check_parameters()
         rng = as_generator(self.random_state)
-        dpp = self.dpp.dpp_ if isinstance(self.dpp, FrozenEstimator) else self.dpp
+        dpp = self.dpp
+        if isinstance(dpp, FrozenEstimator):
+            check_is_fitted(dpp.estimator)
+            dpp = getattr(dpp, "dpp_", dpp)
         self._columns = item_labels(X)
         self._items = model_labels(dpp, X) if isinstance(dpp, DPP) else self._columns
         baskets = check_baskets(self, X, reset=True, items=self._items)
@@ -142,6 +149,8 @@ class BasketTest(DistributionMixin, TransformerMixin, BaseEstimator):
             _check_width(dpp, baskets)
         nonempty = self.given == "nonempty" or getattr(source, "nonempty_", False)
         self._laws = BasketLaws(dpp, values, nonempty=nonempty, by_size=self.given == "size")
+        if self.given is None and not (nonempty or self.calibrate):
+            _warn_if_never_empty(dpp, baskets)
         if self.given != "size":
             _ = self._laws.overall
         self._calibration = Calibration(self._laws.observe(baskets)) if self.calibrate else None
@@ -207,9 +216,7 @@ class BasketTest(DistributionMixin, TransformerMixin, BaseEstimator):
         It is never conditional on the size. It compares models, and not the settings of the test.
         """
         baskets = self._check_baskets(X)
-        log_prob = self._laws.model.log_prob(baskets)
-        guess = log_blind_guess(np.diff(baskets.indptr), baskets.shape[1])
-        return float(np.where(np.isneginf(log_prob), guess, log_prob).mean())
+        return mean_score(self._laws.model.log_prob(baskets), baskets)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """Return the names of the columns of `transform`."""
@@ -217,15 +224,6 @@ class BasketTest(DistributionMixin, TransformerMixin, BaseEstimator):
         # This is the public way to check `input_features` against the columns seen in `fit`.
         OneToOneFeatureMixin.get_feature_names_out(self, input_features)
         return np.array(["statistic", "pvalue"], dtype=object)
-
-    def __sklearn_is_fitted__(self) -> bool:
-        # A fit that failed on its data has already set `n_features_in_`.
-        return hasattr(self, "dpp_")
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
 
     def _check_parameters(self) -> None:
         check_test(self.alternative, self.alpha)
@@ -240,9 +238,7 @@ class BasketTest(DistributionMixin, TransformerMixin, BaseEstimator):
             )
 
     def _learn(self, baskets: sparse.csr_array, rng: np.random.Generator) -> Any:
-        learner = BasketDPP() if self.dpp is None else clone(self.dpp)
-        if learner.get_params().get("random_state", 0) is None:
-            learner.set_params(random_state=as_seed(rng))
+        learner = seeded_clone(BasketDPP() if self.dpp is None else self.dpp, as_seed(rng))
         learner.fit(baskets if self._items is None else Labelled(baskets, self._items))
         if not hasattr(learner, "dpp_"):
             raise TypeError(f"dpp must learn a DPP, as BasketDPP does; got {learner!r}")
@@ -268,6 +264,17 @@ def _check_width(dpp: DPP, baskets: sparse.csr_array) -> None:
             f"X has {baskets.shape[1]} columns but the model has {dpp.n_items} items; pass one "
             "column per item, or for lists of items Baskets.from_lists(lists, items=dpp.items)"
         )
+
+
+def _warn_if_never_empty(dpp: DPP, baskets: sparse.csr_array) -> None:
+    """Order exports hold no empty baskets, and a model that expects some misjudges low totals."""
+    if np.diff(baskets.indptr).all():
+        (empty,) = np.exp(dpp.log_prob(sparse.csr_array((1, dpp.n_items))))
+        if (1 - empty) ** baskets.shape[0] < _NO_ACCIDENT:
+            warn(
+                f"the model leaves {100 * empty:.3g}% of baskets empty, and none of these "
+                f'{baskets.shape[0]:,} is; if empty baskets go unrecorded, pass given="nonempty"'
+            )
 
 
 def _split(

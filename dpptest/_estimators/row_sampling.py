@@ -4,11 +4,15 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from sklearn.exceptions import NotFittedError
+from sklearn.frozen import FrozenEstimator
 from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
 
+from dpptest._errors import warn
+from dpptest._estimators.base import seeded_clone
 from dpptest._estimators.distribution import DistributionMixin
 from dpptest._estimators.passing import PassThrough, as_given
-from dpptest._estimators.sampler import Sampler, seeded_clone
+from dpptest._estimators.sampler import Sampler
 from dpptest._model.labels import Labels
 from dpptest._model.subsets import read_subsets
 from dpptest._random import RandomState, as_generator, as_seed
@@ -86,6 +90,7 @@ class RowSampling(DistributionMixin, PassThrough):
             check_consistent_length(X, y)
         if function is None:
             model = self._default_model(X, y) if self.model is None else self.model
+            _warn_if_fitted(model)
             self.model_ = seeded_clone(model, model_seed).fit(X, y)
             terms = per_row(self._model_terms(X, y), X.shape[0], f"the model's {name}")
         else:
@@ -121,6 +126,20 @@ class RowSampling(DistributionMixin, PassThrough):
                 f"model must be an instance of a scikit-learn estimator; got {self.model!r}. For "
                 f"any other model, pass a callable {name}(X, y)"
             )
+
+
+def _warn_if_fitted(model: Any) -> None:
+    """A fitted model was probably meant as it stands, and the answers would be about another."""
+    if isinstance(model, FrozenEstimator):
+        return
+    try:
+        check_is_fitted(model)
+    except NotFittedError:
+        return
+    warn(
+        "model is already fitted, but a copy is fitted afresh; to examine it as it stands, pass "
+        "sklearn.frozen.FrozenEstimator(model)"
+    )
 
 
 def _are_weights(entries: Any) -> bool:

@@ -7,19 +7,9 @@ from typing import Any
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
+from dpptest._estimators.base import seeded_clone
 from dpptest._estimators.feature_dpp import FeatureDPP
 from dpptest._model.dpp import DPP
-
-
-def seeded_clone(estimator: Any, seed: int) -> Any:
-    """Return a clone in which no ``random_state`` is None, so none draws on NumPy's global one."""
-    copy = clone(estimator)
-    unseeded = [
-        name
-        for name, value in copy.get_params().items()
-        if name.rpartition("__")[2] == "random_state" and value is None
-    ]
-    return copy.set_params(**dict.fromkeys(unseeded, seed)) if unseeded else copy
 
 
 class Sampler:

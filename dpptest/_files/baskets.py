@@ -2,12 +2,14 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
+from dpptest._files.labels import counted
 from dpptest._files.lists import index_lists
 
 REPEATED = "item repeated in its basket"
@@ -64,7 +66,8 @@ class Baskets:
         Returns
         -------
         Baskets
-            With ``ids`` ``"0"``, ``"1"``, ... and no ``values``.
+            With no ``values``. The ``ids`` are the index of a Series, and otherwise ``"0"``,
+            ``"1"``, ...
 
         Notes
         -----
@@ -88,7 +91,8 @@ class Baskets:
         sizes, columns, labels = index_lists(lists, items)
         rows = np.repeat(np.arange(len(sizes)), sizes)
         X = incidence(rows, columns, (len(sizes), len(labels)))
-        ids = np.array([str(row) for row in range(len(sizes))], dtype=str)
+        index = lists.index if isinstance(lists, pd.Series) else range(len(sizes))
+        ids = np.array([str(name) for name in index], dtype=str)
         repeated = len(columns) - X.nnz
         dropped = {REPEATED: repeated} if repeated else {}
         return cls(X, np.array(labels, dtype=str), ids, dropped=dropped)
@@ -96,9 +100,13 @@ class Baskets:
     def __len__(self) -> int:
         return len(self.ids)
 
+    def __array__(self, *_: Any, **__: Any) -> NoReturn:
+        # NumPy would wrap the record in a scalar, which scikit-learn's splitters then stumble on.
+        raise TypeError("Baskets are not an array; to split or search over them, pass baskets.X")
+
     def __repr__(self) -> str:
         values = "no values" if self.values is None else "with values"
-        summary = f"{_count(len(self), 'basket')}, {_count(len(self.items), 'item')}, {values}"
+        summary = f"{counted(len(self), 'basket')}, {counted(len(self.items), 'item')}, {values}"
         dropped = ", ".join(f"{reason} ({n:,})" for reason, n in self.dropped.items())
         return f"<Baskets: {summary}; dropped: {dropped}>" if dropped else f"<Baskets: {summary}>"
 
@@ -109,7 +117,3 @@ def incidence(rows: ArrayLike, columns: ArrayLike, shape: tuple[int, int]) -> sp
     X.sum_duplicates()  # SciPy 1.13.0 leaves them.
     X.data[:] = 1
     return X
-
-
-def _count(n: int, noun: str) -> str:
-    return f"{n:,} {noun}{'' if n == 1 else 's'}"

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain, islice
 
 from dpptest._files.decode import Text
-from dpptest._files.table import HEADER_ROWS, Table, collect, is_empty, is_header, no_header
+from dpptest._files.table import Table, collect, header_rows, is_empty, is_header, no_header
 
 SEPARATORS = "\t;,|"
 Rows = Iterator[tuple[int, list[str]]]
@@ -62,7 +62,7 @@ def _swallows(row: list[str], separator: str) -> bool:
 
 def _find_header(text: Text, names: Mapping[str, str], separators: str) -> tuple[int, str]:
     """Return the first line, and the separator, at which a row holds all the names."""
-    head = list(islice(text.lines(), HEADER_ROWS))
+    head = list(islice(text.lines(), header_rows(names)))
     seen = []
     for start in range(len(head)):
         for separator in separators:

@@ -1,4 +1,4 @@
-"""Ids of baskets and items as text."""
+"""Ids of baskets and items as text, and how messages quote and count them."""
 
 import re
 import unicodedata
@@ -66,6 +66,11 @@ def in_order(labels: Iterable[str]) -> list[str]:
     """Sort distinct ids: as numbers if all are whole numbers, and otherwise as text."""
     ordered = sorted(set(labels))
     return sorted(ordered, key=int) if all(map(_INTEGER.fullmatch, ordered)) else ordered
+
+
+def counted(n: int, noun: str) -> str:
+    """Return a number with its noun, as in "1 item" and "3,941 items"."""
+    return f"{n:,} {noun}{'s' * (n != 1)}"
 
 
 def preview(values: Sequence[Any], limit: int = 5) -> str:

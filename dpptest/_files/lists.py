@@ -35,6 +35,12 @@ def index_lists(
     names = _labels(distinct, "a basket")
     integers = all(map(_is_integer, distinct))
 
+    if integers and _are_indicators(baskets, names):
+        raise ValueError(
+            "these lists are rows of 0s and 1s, not lists of items; pass a matrix with one column "
+            "per item straight to the estimator"
+        )
+
     if items is None:
         labels = _all_indices(names) if integers else in_order(names)
         columns = _look_up(names, labels)
@@ -58,6 +64,12 @@ def _as_list(values: Any, what: str) -> list[Any]:
 
 def _is_integer(value: Any) -> bool:
     return isinstance(value, int | float | np.integer | np.floating) and float(value).is_integer()
+
+
+def _are_indicators(baskets: list[list[Any]], names: list[str]) -> bool:
+    """Whether lists of 0s and 1s have one length, which is more than two items could fill."""
+    lengths = set(map(len, baskets))
+    return set(names) <= {"0", "1"} and len(baskets) > 1 and len(lengths) == 1 and max(lengths) > 2
 
 
 def _labels(values: Iterable[Any], where: str) -> list[str]:

@@ -84,6 +84,11 @@ def is_header(row: Sequence[Any], names: Mapping[str, str]) -> bool:
     return set(map(name_key, names.values())) <= set(map(name_key, row))
 
 
+def header_rows(names: Mapping[str, str]) -> int:
+    """Return how far down the header may be. Names that are numbers would match an order line."""
+    return 1 if all(name.isdigit() for name in names.values()) else HEADER_ROWS
+
+
 def locate(header: Sequence[Any], names: Mapping[str, str]) -> dict[str, int]:
     """Return the position of each role's column."""
     if not is_header(header, names):
@@ -120,6 +125,8 @@ def no_header(rows: Iterable[Sequence[Any]], names: Mapping[str, str]) -> ValueE
     missing = [name for name in names.values() if name_key(name) not in present]
     close = get_close_matches(name_key(missing[0]), present, n=1)
     hint = f" (did you mean {present[close[0]]!r}?)" if close else ""
+    if missing[0].isdigit():
+        hint = " (columns go by their names in a header row, not by number)"
     return ValueError(
         f"no column is named {preview(missing)}{hint}; the columns are {preview(best, 30)}"
     )

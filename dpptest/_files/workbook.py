@@ -9,7 +9,7 @@ from typing import Any
 
 from dpptest._extras import require
 from dpptest._files.labels import preview
-from dpptest._files.table import HEADER_ROWS, Table, collect, is_empty, is_header, no_header
+from dpptest._files.table import Table, collect, header_rows, is_empty, is_header, no_header
 from dpptest._files.unpack import DAMAGE
 
 # A sheet is loaded as a full rectangle at 32 bytes a cell, even if only its far corner is filled.
@@ -42,7 +42,7 @@ def _read_sheet(book: Any, titles: list[str], names: Mapping[str, str]) -> Table
     found, seen = {}, []
     for title in titles:
         rows = _rows(book.get_sheet_by_name(title))
-        for _, row in islice(rows, HEADER_ROWS):
+        for _, row in islice(rows, header_rows(names)):
             if is_header(row, names):
                 found[title] = row, rows
                 break

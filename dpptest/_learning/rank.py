@@ -1,6 +1,7 @@
 """The choice of a rank, which is also the most items that a basket can hold."""
 
 import numpy as np
+from scipy import sparse
 from scipy.special import betaln
 
 #: Items repel as a basket nears the rank, and new baskets may be larger than those seen.
@@ -18,6 +19,12 @@ _BLIND_MASS = 1e-6
 def automatic_rank(sizes: np.ndarray) -> int:
     """Return a rank for baskets of these sizes."""
     return int(np.clip(_HEADROOM * int(sizes.max()), *_AUTOMATIC_LIMITS))
+
+
+def mean_score(log_prob: np.ndarray, baskets: sparse.csr_array) -> float:
+    """Return the mean log-probability, with a blind guess for each impossible basket."""
+    guess = log_blind_guess(np.diff(baskets.indptr), baskets.shape[1])
+    return float(np.where(np.isneginf(log_prob), guess, log_prob).mean())
 
 
 def log_blind_guess(sizes: np.ndarray, n_items: int) -> np.ndarray:

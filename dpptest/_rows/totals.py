@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from dpptest._errors import warn
 from dpptest._kernels.arrays import numeric, require_finite
 from dpptest._kernels.linalg import EPS
 from dpptest._laws.base import Law
@@ -20,6 +21,9 @@ _NEVER = 1e-26
 
 #: The relative rounding of an inclusion probability, with room for that of a k-DPP's quadrature.
 _WEIGHT_ROUNDING = 1e-12
+
+#: A total below this share of the absolute losses, as log-densities can give, is a poor yardstick.
+_CANCELLED = 0.1
 
 #: The baselines are only compared, so they need fewer digits than a p-value does.
 _BASELINE_GOAL = replace(DEFAULT_GOAL, target=1e-6)
@@ -59,6 +63,11 @@ def loss_shares(losses: np.ndarray) -> np.ndarray:
         raise ValueError(
             f"the total loss is 0{where}, so a relative error is undefined; use a model that does "
             "not fit the rows exactly, or a loss whose terms do not cancel"
+        )
+    if (left := (np.abs(totals) / np.abs(losses).sum(axis=0)).min()) < _CANCELLED:
+        warn(
+            f"losses of both signs cancel to {100 * left:.2g}% of their absolute sum, so errors "
+            "relative to the total are large; a loss that is never negative avoids that"
         )
     return losses / totals
 

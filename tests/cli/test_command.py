@@ -121,6 +121,14 @@ def test_a_saved_model_meets_new_and_unpriced_items(run):
     assert_allclose(results()["pvalue"], [*np.cumsum(odds) / odds.sum(), np.nan])
 
 
+def test_a_model_without_labels_takes_only_its_positions_as_ids(run, folder):
+    DPP.from_marginal(np.diag([0.5, 0.2, 0.1])).save("bare.npz")
+    (folder / "from0.txt").write_text("0 1\n2\n")
+    (folder / "from1.txt").write_text("1 2\n3\n")
+    assert "new item" not in run("baskets", "from0.txt", "--model", "bare.npz").out
+    assert "no item labels" in run("baskets", "from1.txt", "--model", "bare.npz", status=1).err
+
+
 def test_baskets_above_the_rank_are_untestable(run):
     out, err = run("baskets", "orders.csv", *COLUMNS, "--rank", "3", "--out", "out.csv")
     table = results()

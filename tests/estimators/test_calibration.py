@@ -112,6 +112,7 @@ def test_too_few_baskets_reject_nothing_and_say_so():
     assert_array_equal(tester.test(SUBSETS[:2]).pvalue, 1)
 
 
+@pytest.mark.filterwarnings("ignore:the model leaves")
 @pytest.mark.parametrize("given", [None, "nonempty", "size"])
 def test_goodness_of_fit_holds_its_level_on_atoms_and_finds_a_misfit(given):
     tester = BasketTest(MODEL, PRICES, given)
