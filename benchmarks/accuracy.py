@@ -1,6 +1,6 @@
 """The error estimate against the true error, on generated problems whose laws are known.
 
-Run `python -m benchmarks.accuracy [problems per family]`. With the default of 20 it takes about five
+Run `python -m benchmarks.accuracy [problems per family]`. With the default of 20 it takes a few
 minutes, and it fails if an estimate or a proved bound is ever exceeded.
 """
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from dpptest._errors import AccuracyWarning, InvalidKernelError
 
 if TYPE_CHECKING:
+    from dpptest._dpp import DPP
     from dpptest._estimators.basket_dpp import BasketDPP
     from dpptest._estimators.basket_test import BasketTest
     from dpptest._estimators.coreset import CoresetEvaluator
@@ -14,7 +15,6 @@ if TYPE_CHECKING:
     from dpptest._files.baskets import Baskets
     from dpptest._files.read import read_baskets
     from dpptest._methods import DeHoog, Sampling
-    from dpptest._model.dpp import DPP
     from dpptest._statistic import LinearStatistic
 
 __all__ = [
@@ -35,7 +35,7 @@ __all__ = [
 
 # These load scikit-learn or pandas, which take seconds, so they are imported on first use.
 _LAZY = {
-    "DPP": "_model.dpp",
+    "DPP": "_dpp",
     "LinearStatistic": "_statistic",
     "DeHoog": "_methods",
     "Sampling": "_methods",

@@ -1,10 +1,11 @@
 """The exception and the warning that dpptest defines, and how it issues warnings."""
 
 import inspect
+import os
 import warnings
 from pathlib import Path
 
-_PACKAGE = str(Path(__file__).parent)
+_PACKAGE = f"{Path(__file__).parent}{os.sep}"
 
 
 class InvalidKernelError(ValueError):

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from dpptest._dpp import DPP
 from dpptest._errors import AccuracyWarning, warn
 from dpptest._kernels.arrays import numeric
 from dpptest._laws import testing
@@ -14,7 +15,6 @@ from dpptest._laws.bounds import cdf_bounds
 from dpptest._laws.choose import Values, choose_law, inverted_law, shortfall
 from dpptest._laws.inverted import InvertedLaw
 from dpptest._methods import DeHoog, Sampling
-from dpptest._model.dpp import DPP
 from dpptest._random import RandomState, as_generator
 from dpptest._result import TestResult, check_test
 from dpptest._validation import Validation, validate

@@ -9,6 +9,7 @@ from scipy import sparse
 from dpptest._cli import report
 from dpptest._cli.arguments import MOST_PARAMETERS
 from dpptest._cli.terminal import say
+from dpptest._dpp import DPP
 from dpptest._estimators.basket_dpp import BasketDPP
 from dpptest._estimators.basket_input import Labelled, align
 from dpptest._estimators.basket_laws import BasketLaws
@@ -20,7 +21,6 @@ from dpptest._files.baskets import Baskets
 from dpptest._files.labels import counted
 from dpptest._files.results import write_results
 from dpptest._learning.rank import automatic_rank
-from dpptest._model.dpp import DPP
 
 
 def analyse(baskets: Baskets, options: Namespace) -> None:

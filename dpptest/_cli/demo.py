@@ -5,9 +5,9 @@ from argparse import Namespace
 import numpy as np
 
 from dpptest._cli.terminal import say, say_table
+from dpptest._dpp import DPP
 from dpptest._estimators.basket_test import BasketTest
 from dpptest._files.baskets import Baskets
-from dpptest._model.dpp import DPP
 
 _ITEMS, _RANK = 300, 30
 _ORDINARY, _PLANTED, _SHOWN = 4000, 5, 5

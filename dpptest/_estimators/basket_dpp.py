@@ -8,12 +8,12 @@ from scipy import sparse
 from sklearn.base import DensityMixin
 from sklearn.utils.validation import check_is_fitted
 
+from dpptest._dpp import DPP
 from dpptest._errors import warn
 from dpptest._estimators.base import DPPEstimator
 from dpptest._estimators.basket_input import check_baskets, item_labels
 from dpptest._learning.fit import fit_kernel
 from dpptest._learning.rank import automatic_rank, mean_score
-from dpptest._model.dpp import DPP
 from dpptest._random import RandomState, as_generator
 
 

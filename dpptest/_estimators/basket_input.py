@@ -9,13 +9,12 @@ import pandas as pd
 from scipy import sparse
 from sklearn.utils.validation import check_array, validate_data
 
+from dpptest._dpp import DPP
 from dpptest._estimators.basket_mistakes import (
     refuse_other_forms,
-    refuse_row_numbers,
     warn_if_ids,
 )
-from dpptest._model.dpp import DPP
-from dpptest._model.labels import Labels
+from dpptest._model.labels import Labels, refuse_row_numbers
 
 #: How many offending labels an error message quotes.
 _QUOTED = 5

@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from dpptest._dpp import DPP
 from dpptest._errors import InvalidKernelError
 from dpptest._estimators.observed import Group, Observed
 from dpptest._laws.choose import Values
-from dpptest._model.dpp import DPP
 from dpptest._progress import progress
 from dpptest._statistic import LinearStatistic
 

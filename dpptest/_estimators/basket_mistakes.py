@@ -50,15 +50,3 @@ def warn_if_ids(entries: Any) -> None:
             f"a positive entry of X means present, so nearly every basket holds all "
             f"{entries.shape[1]} items; {_ORDERS}, and {_LISTS}"
         )
-
-
-def refuse_row_numbers(values: Any, n_items: int) -> None:
-    """Refuse the price column of order lines, whose row numbers would be matched to item ids."""
-    is_column = isinstance(values, pd.Series) and values.name is not None
-    numbered = is_column and values.index.name is None and values.index.dtype.kind in "iu"
-    if numbered and len(values) > n_items:
-        raise ValueError(
-            f"values has {len(values):,} numbered rows for {n_items:,} items; pass one price per "
-            "item, as baskets.values or orders.groupby(item)[price].median(). If the numbers are "
-            "item ids, pass values.to_dict()"
-        )

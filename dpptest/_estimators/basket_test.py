@@ -8,6 +8,7 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.frozen import FrozenEstimator
 from sklearn.utils.validation import check_is_fitted
 
+from dpptest._dpp import DPP
 from dpptest._errors import warn
 from dpptest._estimators.base import DPPEstimator, seeded_clone
 from dpptest._estimators.basket_dpp import BasketDPP
@@ -24,7 +25,6 @@ from dpptest._estimators.distribution import DistributionMixin
 from dpptest._estimators.goodness import GoodnessOfFit, goodness_of_fit
 from dpptest._estimators.observed import Observed, model_test
 from dpptest._learning.rank import mean_score
-from dpptest._model.dpp import DPP
 from dpptest._random import RandomState, as_generator, as_seed
 from dpptest._result import TestResult, check_test
 from dpptest._statistic import LinearStatistic

@@ -9,9 +9,10 @@ import pandas as pd
 from sklearn.cluster import KMeans
 from sklearn.utils.validation import check_is_fitted
 
+from dpptest._arguments import integer
+from dpptest._dpp import DPP
 from dpptest._estimators.row_sampling import RowSampling
 from dpptest._laws.base import Law
-from dpptest._model.dpp import DPP, _integer
 from dpptest._random import RandomState
 from dpptest._rows import totals
 from dpptest._rows.losses import row_losses
@@ -161,7 +162,7 @@ class CoresetEvaluator(RowSampling):
         _require_between(eps, "eps", np.inf)
         _require_between(delta, "delta", 1)
         least, greatest = self._sampler.size_range()
-        most = min(_integer(max_size, "max_size", least), greatest)
+        most = min(integer(max_size, "max_size", least), greatest)
         errors: dict[int, float] = {}
 
         def error_at(size: int) -> float:
@@ -233,7 +234,7 @@ class CoresetEvaluator(RowSampling):
         if sizes is None:
             size = totals.mean_size(self.dpp_)
             sizes = np.geomspace(size / 4, 2 * size, 5).round().clip(least, most).astype(int)
-        sizes = sorted({_integer(size, "each size", least) for size in np.ravel(sizes).tolist()})
+        sizes = sorted({integer(size, "each size", least) for size in np.ravel(sizes).tolist()})
         if not sizes or sizes[-1] > most:
             raise ValueError(f"sizes must hold sizes from {least} to {most}; got {sizes}")
 

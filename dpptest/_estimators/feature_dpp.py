@@ -7,11 +7,12 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils.validation import validate_data
 
+from dpptest._arguments import integer
+from dpptest._dpp import DPP
 from dpptest._errors import warn
 from dpptest._estimators.passing import PassThrough
 from dpptest._features.basis import KERNELS, projection_basis
 from dpptest._memory import require_memory
-from dpptest._model.dpp import DPP, _integer
 from dpptest._random import RandomState, as_generator
 
 
@@ -79,7 +80,7 @@ class FeatureDPP(PassThrough):
         -------
         self
         """
-        size, kernel = _integer(self.size, "size", least=1), self.kernel
+        size, kernel = integer(self.size, "size", least=1), self.kernel
         if not (callable(kernel) or (isinstance(kernel, str) and kernel in KERNELS)):
             raise ValueError(f"kernel must be one of {list(KERNELS)} or a callable; got {kernel!r}")
         rng = as_generator(self.random_state)

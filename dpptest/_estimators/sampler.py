@@ -7,9 +7,9 @@ from typing import Any
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
+from dpptest._dpp import DPP
 from dpptest._estimators.base import seeded_clone
 from dpptest._estimators.feature_dpp import FeatureDPP
-from dpptest._model.dpp import DPP
 
 
 class Sampler:

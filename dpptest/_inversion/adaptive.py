@@ -139,7 +139,7 @@ class Inversion:
         weights *= self.suspects.crowds
         if not self.suspects.bounding:
             # The moves may describe a law with more variance than this one, and so overstate Q.
-            depths = depths * min(1.0, series.deviation() ** 2 / self.suspects.variance)
+            depths = depths * min(1.0, series.deviation() / self.suspects.deviation) ** 2
         allowed = max(6, goal.work / series.transform.cost / 8)
         while True:
             heights = self._heights()

@@ -78,8 +78,8 @@ def find_lattice(values: np.ndarray, sizes: np.ndarray) -> Lattice | None:
     if not significant.any():
         return None
     largest = float(values.max())
-    tolerance = _ON_LATTICE * (sizes + sizes[np.argmax(values)] * values / largest) / largest
     ratios, steps = values / largest, 1
+    tolerance = _ON_LATTICE * (sizes + sizes[np.argmax(values)] * ratios) / largest
     while (misses := np.abs(ratios * steps - np.round(ratios * steps)) > tolerance * steps).any():
         miss = int(np.argmax(misses))
         factor = _denominator(ratios[miss] * steps, tolerance[miss] * steps, _MOST_STEPS // steps)
@@ -124,8 +124,11 @@ def lattice_masses(
     return kept / kept.sum(), 2 * change + transform.noise * (1 + np.log(count))
 
 
-def decimal_values(values: np.ndarray) -> tuple[np.ndarray, float]:
-    """Undo a cast of decimals such as prices to single precision; also return its rounding."""
+def decimal_values(values: np.ndarray, most_terms: int) -> tuple[np.ndarray, float]:
+    """Undo a cast of decimals such as prices to single precision; also return its rounding.
+
+    The rounding is capped, so that no sum of ``most_terms`` values ties with the next decimal.
+    """
     sample = np.abs(values[:: max(1, len(values) // 1024)])
     with np.errstate(over="ignore", under="ignore"):
         if not sample.any() or not np.array_equal(sample.astype(np.float32), sample):
@@ -135,6 +138,7 @@ def decimal_values(values: np.ndarray) -> tuple[np.ndarray, float]:
                 break
             decimals = np.round(values, digits)
             if np.array_equal(decimals.astype(np.float32), values):
-                changed = not np.array_equal(decimals, values)
-                return decimals, changed * 4 * float(np.finfo(np.float32).eps)
+                largest = np.sort(np.abs(decimals))[-max(most_terms, 1) :].sum()
+                rounding = min(4 * float(np.finfo(np.float32).eps), 10.0**-digits / (4 * largest))
+                return decimals, 0.0 if np.array_equal(decimals, values) else rounding
     return values, 0.0

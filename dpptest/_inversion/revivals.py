@@ -22,13 +22,13 @@ _ROUND_STEPS = np.array([1.0, 0.5, 0.25, 0.2])
 
 @dataclass(frozen=True)
 class Suspects:
-    """Frequencies at which φ may revive, with Q there, and the variance of the moves."""
+    """Frequencies at which φ may revive, with Q there, and the deviation that the moves give."""
 
     frequencies: np.ndarray
     depths: np.ndarray
     #: How many times its own ripple each stands for, as one of a crowd of like revivals.
     crowds: np.ndarray
-    variance: float
+    deviation: float
     #: Whether ``|φ| ≤ exp(−Q)`` is known to hold, rather than being a rule of thumb.
     bounding: bool = False
 
@@ -67,7 +67,7 @@ def find_suspects(lengths: np.ndarray, rates: np.ndarray, values: np.ndarray) ->
     finer = finer[rough > 0.2]
     depths = (1 - np.cos(np.outer(finer, lengths))) @ rates
     depths, crowds = np.append(at, depths).clip(0), np.append(crowds, np.ones(len(finer)))
-    return Suspects(np.append(scanned, finer), depths, crowds, deviation**2)
+    return Suspects(np.append(scanned, finer), depths, crowds, deviation)
 
 
 def _scan(lengths: np.ndarray, rates: np.ndarray, spacing: float, size: int) -> np.ndarray:

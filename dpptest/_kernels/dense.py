@@ -184,7 +184,11 @@ class Dense(Kernel):
     def size_range(self) -> tuple[int, int]:
         def rank(stack: np.ndarray) -> int:
             m, b, _ = stack.shape
-            return m * b if b > _LARGEST_RANKED else int(row_rank(stack, 8 * b * EPS).sum())
+            return (
+                m * b
+                if b > _LARGEST_RANKED
+                else int(row_rank(stack, max(8 * b * EPS, SINGULAR)).sum())
+            )
 
         least = sum(group.items.size - rank(group.absent) for group in self.blocks)
         return least, max(least, sum(rank(group.present) for group in self.blocks))

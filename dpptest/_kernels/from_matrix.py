@@ -19,7 +19,7 @@ from dpptest._kernels.base import Kernel
 from dpptest._kernels.dense import Blocks, Dense
 from dpptest._kernels.factors import Factors
 from dpptest._kernels.from_factors import HARMLESS_SIMILARITY, checked_factors, factored_kernel
-from dpptest._kernels.linalg import EPS, adjoint, diagonals, log_det
+from dpptest._kernels.linalg import EPS, adjoint, diagonals, log_det, row_rank
 from dpptest._kernels.low_rank import above_noise, general_factors, hermitian_factor, rounded_factor
 from dpptest._kernels.validity import Source
 from dpptest._memory import require_memory
@@ -32,6 +32,9 @@ _ALWAYS_DENOISED = 256
 
 #: Several blocks no larger than this are cheaper than any factors.
 _SMALL_BLOCK = 32
+
+#: The ranks of blocks up to this order are made exact.
+_LARGEST_CLEANED = 512
 
 #: Arrays of the matrix's size that are alive at once while it is checked and inverted.
 _COPIES = 8
@@ -108,7 +111,7 @@ def _dense(
     n: int, groups: list[np.ndarray], stacks: list[np.ndarray], hermitian: bool, source: Source
 ) -> Kernel:
     blocks = [
-        Blocks(items, *_marginal(stack, hermitian, source))
+        Blocks(items, *_with_true_ranks(stack, *_marginal(stack, hermitian, source), source))
         for items, stack in zip(groups, stacks, strict=True)
     ]
     kernel = Dense(n, blocks, hermitian)
@@ -221,6 +224,33 @@ def _repaired(stack: np.ndarray, source: Source) -> np.ndarray:
         clipped = eigenvalues.clip(0, None if source.likelihood else 1)
         return stack + (vectors * (clipped - eigenvalues)[:, None, :]) @ adjoint(vectors)
     return stack
+
+
+def _with_true_ranks(
+    given: np.ndarray, present: np.ndarray, absent: np.ndarray, source: Source
+) -> tuple[np.ndarray, np.ndarray]:
+    """Remove the rounding that a subtraction leaves in a singular K or I − K.
+
+    It is as large in a short row as in a long one, so it would pass for rank, and a size that
+    cannot occur would seem merely unlikely.
+    """
+    order = given.shape[-1]
+    if not 1 < order <= _LARGEST_CLEANED:
+        return present, absent
+    noise = 8 * order * source.precision
+    if source.likelihood:
+        return _projected(present, row_rank(given, noise)), absent
+    ranks = (np.linalg.svd(absent, compute_uv=False) > noise).sum(axis=1)
+    return present, _projected(absent, ranks)
+
+
+def _projected(stack: np.ndarray, ranks: np.ndarray) -> np.ndarray:
+    """Project the rows of each block on its leading singular vectors, as many as its rank."""
+    short, result = np.flatnonzero(ranks < stack.shape[-1]), stack.copy()
+    bases = np.linalg.svd(stack[short])[2]
+    bases *= (np.arange(stack.shape[-1]) < ranks[short, None])[:, :, None]
+    result[short] = (stack[short] @ adjoint(bases)) @ bases
+    return result
 
 
 def _marginal(stack: np.ndarray, hermitian: bool, source: Source) -> tuple[np.ndarray, np.ndarray]:

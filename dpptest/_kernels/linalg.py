@@ -49,9 +49,8 @@ def _log_det_by_lapack(matrices: np.ndarray) -> np.ndarray:
         triangles, swaps[position], _ = getrf(matrix.T)
         pivots[position] = triangles.diagonal()
     pivots[swaps != np.arange(order)] *= -1
-    sizes = np.abs(pivots)
-    phases = np.angle(np.divide(pivots, sizes, out=pivots, where=sizes > 0).prod(axis=1))
-    return (np.log(sizes).sum(axis=1) + 1j * phases).reshape(matrices.shape[:-2])
+    phases = np.angle(np.exp(1j * np.angle(pivots)).prod(axis=1))
+    return (np.log(np.abs(pivots)).sum(axis=1) + 1j * phases).reshape(matrices.shape[:-2])
 
 
 def row_lengths(rows: np.ndarray) -> np.ndarray:

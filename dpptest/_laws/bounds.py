@@ -12,6 +12,9 @@ from dpptest._transform.continued import can_continue
 #: The floating-point operations, and the nodes, that one piece's bounds may take.
 _WORK, _MOST_NODES = 1e11, 2**18
 
+#: An allowance for the rounding of an ill-conditioned kernel, on top of that of each step.
+_ROUNDING = 5e-11
+
 #: Doubling the nodes halves the width unless an atom holds it open; this much shows an atom.
 _STALLED = 0.9
 
@@ -33,7 +36,7 @@ def _piece_bounds(piece: Piece, t: np.ndarray, width: float) -> np.ndarray:
     under, over = piece.beyond(t, 1)
     bounds = np.array([over, ~under], dtype=float)
     if (open_ := ~(under | over)).any() and (width < 1 or piece.solution.table.exact):
-        bounds[:, open_] = _inner_bounds(piece, t[open_], width)
+        bounds[:, open_] = _inner_bounds(piece, t[open_], width) + _ROUNDING * np.c_[[-1, 1]]
     return bounds.clip(0.0, 1.0)
 
 

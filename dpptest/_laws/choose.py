@@ -49,7 +49,8 @@ class Values:
         if np.abs(values).max() > _LARGEST_VALUE / len(values):
             raise ValueError("values are so large that their sums overflow; rescale them")
         self.given, self.shared = values, shared
-        decimals, self.rounding = decimal_values(values)
+        most = sum(b.shape[0] * b.shape[1] for b in process.kernel.complement)
+        decimals, self.rounding = decimal_values(values, most + len(process.certain))
         self.family = Family(process.kernel, decimals)
 
     def total(self, process: Process) -> Total:

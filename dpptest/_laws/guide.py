@@ -2,7 +2,7 @@
 
 The guide draws the true number of items, but neglects most of their repulsion. Prices that repeat
 make the same atoms and the same revivals in both laws, so the series is left with a small
-difference. A poor guide costs time and never accuracy, since the error is judged on that difference.
+difference. A poor guide costs time and never accuracy, since that difference is what is judged.
 """
 
 from collections.abc import Callable

@@ -10,6 +10,7 @@ else, so no answer depends on what was asked earlier.
 """
 
 import threading
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -19,7 +20,8 @@ from dpptest._errors import InvalidKernelError
 from dpptest._inversion.adaptive import Goal
 from dpptest._inversion.lattice import Lattice
 from dpptest._inversion.table import Table
-from dpptest._kernels.base import PrecisionError
+from dpptest._kernels.base import ImpossibleEventError, PrecisionError
+from dpptest._kernels.linalg import EPS
 from dpptest._laws.solve import Solution, solve
 from dpptest._parallel import blas_for
 from dpptest._transform.total import Total
@@ -67,8 +69,9 @@ class Rung:
         logs = log_mass + _log_cumsum(table.masses, exponents)
         shares = logs - log_mass - exponents
         first = int(np.argmax(shares >= min(np.log(self.trusted), shares.max() - 1)))
+        place = float(table.knots[(first + 1) // 2])
         #: The lowest point that this rung is trusted at, and the log-probability up to it.
-        self.frontier = float(table.knots[(first + 1) // 2]), float(logs[first])
+        self.frontier = place, max(float(logs[first]), self.log_error + tau * place)
         self.table = table.head(int(np.searchsorted(logs, ceiling)) // 2 + 2) if tau else table
         self._logs = None
         if tau:
@@ -141,7 +144,12 @@ class Ladder:
             logs = np.minimum(self.rungs[j].log_below(u[todo], inclusive, last[todo]), result[todo])
             result[todo] = logs
             deeper = (logs < self.levels[j]) & (self.levels[j] > negligible[todo])
-            if not deeper.any() or not self._has_rung(j + 1):
+            if not deeper.any():
+                break
+            if not self._has_rung(j + 1):
+                todo = todo[deeper]
+                lines = [log_mass + tau * last[todo] for tau, log_mass in self._chernoff]
+                result[todo] = np.min([result[todo], *lines], axis=0)
                 break
             crossing, ceiling = self.handovers[j]
             todo = todo[deeper & (last[todo] < crossing)]
@@ -170,11 +178,13 @@ class Ladder:
             tau = self._next_tilt()
             tilted, log_mass = self._tilted(tau)
             table = solve(tilted.trimmed(_NEGLIGIBLE), self.goal, self.extra, self.dyadic).table
-        except (PrecisionError, InvalidKernelError, np.linalg.LinAlgError):
+        except (PrecisionError, ImpossibleEventError, InvalidKernelError, np.linalg.LinAlgError):
             # The tilt has magnified rounding beyond use. The last error line bounds what is left.
             self.finished = True
             return
-        table = self._oriented(replace(table, tail_error=max(table.tail_error, _NEGLIGIBLE)))
+        # The exponents of a tilt are rounded, which matters if the values have a large offset.
+        rounding = _NEGLIGIBLE + EPS * tau * np.abs(table.knots).max() * (table.tail_error > 0)
+        table = self._oriented(replace(table, tail_error=table.tail_error + rounding))
         rung = Rung(table, tau, log_mass, self.levels[-1], 2 * untilted_digits(self.total))
         crossing = np.array([(last.log_error - rung.log_error) / (tau - last.tau)])
         ceilings = [
@@ -213,6 +223,18 @@ class Ladder:
                 break
             step *= 2
         return float(start + step)
+
+    @cached_property
+    def _chernoff(self) -> list[tuple[float, float]]:
+        """Pairs (τ, K(τ)) past the last rung: ``exp(K + τu)`` bounds what no rung resolves."""
+        pairs, first = [], self.rungs[-1].tau or 1 / (2**12 * self._grain)
+        with (
+            suppress(PrecisionError, ImpossibleEventError),
+            blas_for(self.total.process.kernel.order),
+        ):
+            for tau in first * 1.25 ** np.arange(1, 24):
+                pairs.append((tau, self._tilted(tau)[1]))
+        return pairs
 
     @cached_property
     def _grain(self) -> float:

@@ -72,6 +72,8 @@ class Setting:
         sizes = np.maximum(np.abs(total.values), np.abs(total.values - transform.values))
         if (lattice := find_lattice(transform.values, sizes)) is None:
             transform.loosen(accuracy / 3)
+        else:
+            transform.snap(lattice.step)
         return cls(transform, chernoff_window(transform, ends, WINDOW_TAIL), lattice, dyadic)
 
     @property

@@ -76,6 +76,7 @@ class Labels:
 
     def values(self, values: Any, complex_allowed: bool = False) -> np.ndarray:
         """Return a new array with one finite value per item; a Series or dict aligns on labels."""
+        refuse_row_numbers(values, self.n_items)
         array = numeric(self._aligned(values, "values") if _keyed(values) else values, "values")
         if array.shape != (self.n_items,):
             raise ValueError(
@@ -132,6 +133,18 @@ class Labels:
 
 def _is_bool(value: Any) -> bool:
     return isinstance(value, bool | np.bool_)
+
+
+def refuse_row_numbers(values: Any, n_items: int) -> None:
+    """Refuse the price column of order lines, whose row numbers would be matched to item ids."""
+    is_column = is_pandas(values, "Series") and values.name is not None
+    numbered = is_column and values.index.name is None and values.index.dtype.kind in "iu"
+    if numbered and len(values) > n_items:
+        raise ValueError(
+            f"values has {len(values):,} numbered rows for {n_items:,} items; pass one price per "
+            "item, as baskets.values or orders.groupby(item)[price].median(). If the numbers are "
+            "item ids, pass values.to_dict()"
+        )
 
 
 def _keyed(values: Any) -> bool:

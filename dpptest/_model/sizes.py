@@ -17,7 +17,7 @@ from dpptest._parallel import slices
 #: is left, at most e⁵, moves the circle instead and costs that factor in rounding.
 SCALE_STEP = 8.0
 
-#: The mean size is kept this far inside its range, whose ends need an infinite scale.
+#: A mean size this near is near enough; the ends of its range would need an infinite scale.
 _INSIDE = 0.3
 
 #: A size this unlikely, when it is the mean size, is impossible and only rounding shows it.
@@ -120,14 +120,20 @@ def _angles(count: int) -> np.ndarray:
 
 
 def circle(kernel: Kernel, size: int, size_range: tuple[int, int]) -> Circle:
-    """Rescale the kernel until ``size`` is near its mean size. The range must have two ends."""
+    """Rescale the kernel until ``size`` is near its mean size, and no further.
+
+    Going further would gain nothing and, at an end of the range, magnify rounding without limit.
+    """
     least, most = size_range
-    mean, log_scale = float(np.clip(size, least + _INSIDE, most - _INSIDE)), 0.0
+    inside, log_scale = float(np.clip(size, least + _INSIDE, most - _INSIDE)), 0.0
+    mean = np.clip(kernel.eigenvalues.sum().real, size - _INSIDE, size + _INSIDE)
+    if abs(mean - size) < _INSIDE:
+        return Circle(size, inside, kernel, 0.0, 0.0, 0.0)
     for _ in range(100):
         rescaled, log_mass = kernel.rescaled(log_scale)
         shift = float(log_radius(rescaled.eigenvalues, mean))
         if abs(shift) < 0.625 * SCALE_STEP:
-            return Circle(size, mean, rescaled, log_scale, log_mass, shift)
+            return Circle(size, inside, rescaled, log_scale, log_mass, shift)
         log_scale += np.copysign(SCALE_STEP, shift)
     raise PrecisionError
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from dpptest._dpp import DPP
 from dpptest._kernels.arrays import numeric, require_finite
 from dpptest._memory import require_memory
-from dpptest._model.dpp import DPP
 from dpptest._rows.totals import mean_size, variance_without_replacement, weighted
 
 #: A variance below this share of the squared weighted gradients is the rounding of 0.

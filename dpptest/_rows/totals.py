@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from dpptest._dpp import DPP
 from dpptest._errors import warn
 from dpptest._kernels.arrays import numeric, require_finite
 from dpptest._kernels.linalg import EPS
 from dpptest._laws.base import Law
 from dpptest._laws.choose import DEFAULT_GOAL, Values
 from dpptest._laws.independent import independent_law
-from dpptest._model.dpp import DPP
 from dpptest._model.process import Process
 from dpptest._statistic import LinearStatistic
 from dpptest._transform.total import Total

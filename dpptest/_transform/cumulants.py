@@ -48,6 +48,10 @@ class Cumulant:
     def __call__(self, z: np.ndarray) -> np.ndarray:
         return self.pencil.map(log_generating, z)
 
+    def snap(self, step: float) -> None:
+        """Move the values onto their lattice: a removed offset leaves its rounding behind."""
+        self.values[:] = step * np.round(self.values / step)
+
     def loosen(self, error: float) -> None:
         """Allow the transform this much more error, which saves work on the moments."""
         # Perturbing every weight by δ moves a product of k of them by kδ.
@@ -163,6 +167,11 @@ class TouchedCumulant(Cumulant):
         # At real z the determinants have few digits, and a difference of them may have none.
         result[(z.real != 0) & (result.real < whole.real - 7)] = np.nan
         return result - self.total.log_touched
+
+    def snap(self, step: float) -> None:
+        super().snap(step)
+        self.whole.snap(step)
+        self.part.snap(step)
 
     def reach(self, side: int) -> float:
         return min(self.whole.reach(side), self.part.reach(side))

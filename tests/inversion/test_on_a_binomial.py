@@ -80,5 +80,5 @@ def test_a_blurred_lattice_is_suspected_however_fine(step):
     values = step * (np.round(rng.uniform(0, 3, 800) / step) + 0.01 * rng.standard_normal(800))
     found = find_suspects(values, np.full(800, 0.02), values)
     nearest = np.abs(found.frequencies - 2 * np.pi / step).argmin()
-    assert abs(found.frequencies[nearest] - 2 * np.pi / step) < 0.5 / np.sqrt(found.variance)
+    assert abs(found.frequencies[nearest] - 2 * np.pi / step) < 0.5 / found.deviation
     assert found.depths[nearest] < 1

@@ -93,7 +93,7 @@ def test_pickle(y):
     assert_array_equal(pickle.loads(pickle.dumps(y)).sf(t), expected)
 
 
-@pytest.mark.parametrize("scale", [1e-12, 1e12, -1e-150, 1e150])
+@pytest.mark.parametrize("scale", [1e-12, 1e12, -1e-150, 1e160])
 @pytest.mark.parametrize("route", ["series", "lattice", "counts", "listing"])
 def test_scaled_values(route, scale):
     plain, scaled = (LinearStatistic(_dpp(), c * _values(route)) for c in (1, scale))
@@ -149,6 +149,40 @@ def test_single_precision_prices_keep_their_lattice():
     assert single.pmf(totals).all()
 
 
+def test_large_single_precision_prices_stay_a_penny_apart():
+    prices = (4000 + np.arange(14) / 100).astype(np.float32)
+    y = LinearStatistic(DPP.from_marginal(np.eye(14) / 2), prices)
+    assert y.cdf(28000.21) == pytest.approx(scipy.stats.binom(14, 0.5).cdf(6) + 2.0**-14)
+
+
+@pytest.mark.parametrize("offset", [1e5, 1e9])
+def test_an_offset_lattice_under_a_fixed_size(offset):
+    rng = np.random.default_rng(0)
+    dpp = DPP.from_marginal(np.diag(rng.uniform(0.1, 0.9, 60))).condition(size=20)
+    pence, t = rng.integers(0, 50, 60), np.arange(100, 900)
+    y, truth = LinearStatistic(dpp, offset + pence / 100), LinearStatistic(dpp, pence).cdf(t)
+    assert np.abs(y.cdf(20 * offset + t / 100) - truth).max() <= y.error_estimate < 1e-11
+
+
+@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("likelihood", [False, True])
+def test_singular_blocks_at_their_largest_size(likelihood, seed):
+    """Each block of rank one then gives exactly one item, in proportion to its diagonal."""
+    rng = np.random.default_rng(seed)
+    rows, values = rng.standard_normal((20, 3)) ** 3, rng.integers(0, 9, (20, 3))
+    chances = rows**2 / (rows**2).sum(axis=1, keepdims=True)
+    rows = 100 * rows if likelihood else np.sqrt(chances)
+    matrix = scipy.linalg.block_diag(*(np.outer(row, row) for row in rows))
+    dpp = (DPP.from_likelihood if likelihood else DPP.from_marginal)(matrix)
+    with pytest.raises(ValueError, match="probability 0"):
+        dpp.condition(size=21)
+    y, masses = LinearStatistic(dpp.condition(size=20), values.ravel()), np.ones(1)
+    for own, weights in zip(values, chances, strict=True):
+        masses = np.convolve(masses, np.bincount(own, weights, 9))
+    assert_allclose(y.cdf(np.arange(161)), np.cumsum(masses), atol=1e-9, rtol=0)
+    assert y.support() == (values.min(axis=1).sum(), values.max(axis=1).sum())
+
+
 def test_a_series_aligns_on_the_labels_and_is_left_alone():
     dpp = DPP.from_marginal(np.diag([0.1, 0.9]), items=["a", "b"])
     values = pd.Series({"b": 1.0, "c": 7.0, "a": 100.0})
@@ -172,6 +206,7 @@ def test_adjusted_skips_nan():
         (lambda dpp: LinearStatistic(dpp, [1]), "one entry per item"),
         (lambda dpp: LinearStatistic(dpp, [1, np.nan]), "NaN"),
         (lambda dpp: LinearStatistic(dpp, [1, 1j]), "real"),
+        (lambda dpp: LinearStatistic(dpp, pd.Series([1, 2, 3], name="Price")), "numbered rows"),
         (lambda dpp: LinearStatistic(dpp, [1e308, 1e308]), "overflow"),
         (lambda dpp: LinearStatistic(dpp, [1, 2], tol=0), "tol"),
         (lambda dpp: LinearStatistic(dpp, [1, 2]).cdf("a"), "numbers"),

@@ -77,6 +77,17 @@ def test_a_tail_behind_a_very_rare_huge_value():
     assert_allclose(y.sf(1e6 + k), 1e-40 * bulk, rtol=1e-8)
 
 
+def test_a_tail_that_needs_many_rare_huge_values():
+    chances, values = np.repeat([0.2, 1e-5], [20, 10]), np.repeat([1, 1e6], [20, 10])
+    y = LinearStatistic(DPP.from_marginal(np.diag(chances)), values)
+    assert y.test(1e7, "greater").pvalue == pytest.approx(1e-50, rel=0.01, abs=0)
+
+
+def test_atoms_beside_an_almost_certain_empty_set():
+    y = LinearStatistic(DPP.from_marginal(np.eye(50) * 1e-30), 1 + np.arange(50) % 9)
+    assert_allclose([y.sf(0), y.pmf(1)], [50e-30, 6e-30], rtol=1e-8)
+
+
 def test_answers_do_not_depend_on_earlier_calls():
     t = np.array([1.0, 12.0, 28.0, 45.0])
     first, second = (LinearStatistic(problems.synthetic(), COS) for _ in range(2))

@@ -50,7 +50,7 @@ def test_the_sampler_is_not_ignored():
 
 def test_auto_falls_back_where_inversion_is_worse():
     dpp = low_rank()
-    with pytest.warns(AccuracyWarning, match="could not do better than 10,000 samples"):
+    with pytest.warns(AccuracyWarning, match="could not do better than 30,000 samples"):
         y = LinearStatistic(dpp, CLUSTERED)
     silent = LinearStatistic._sharing(dpp, y._values)
     assert y.method == silent.method == "sampling"

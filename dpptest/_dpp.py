@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from dpptest._arguments import integer
 from dpptest._kernels.arrays import numeric, require_finite
 from dpptest._kernels.base import ImpossibleEventError, Kernel, PrecisionError
 from dpptest._kernels.from_matrix import kernel_from_factors, kernel_from_matrix
@@ -232,7 +233,7 @@ class DPP:
         >>> dpp.condition(exclude=[0]).sample(2, random_state=0)
         [array([1, 2]), array([1, 2])]
         """
-        n = _integer(n, "n, the number of samples,", least=0)
+        n = integer(n, "n, the number of samples,", least=0)
         return draw(self._process, n, method, as_generator(random_state))
 
     def condition(
@@ -256,7 +257,7 @@ class DPP:
         """
         present = self._labels.indices(() if include is None else include, "include")
         absent = self._labels.indices(() if exclude is None else exclude, "exclude")
-        size = None if size is None else _integer(size, "size")
+        size = None if size is None else integer(size, "size")
         if not isinstance(nonempty, Integral | np.bool_):
             raise ValueError(f"nonempty must be True or False; got {nonempty!r}")
         try:
@@ -297,7 +298,7 @@ class DPP:
         >>> round(reduced.approximation_error, 6)
         0.01
         """
-        rank = _integer(rank, "rank", least=1)
+        rank = integer(rank, "rank", least=1)
         process, error = approximate(self._process, rank, method, as_generator(random_state))
         return DPP(process, self._labels, error + (self._approximation_error or 0.0))
 
@@ -327,11 +328,3 @@ class DPP:
 
     def __sklearn_clone__(self) -> "DPP":
         return self
-
-
-def _integer(value: Any, name: str, least: int | None = None) -> int:
-    whole = isinstance(value, Integral) and not isinstance(value, bool)
-    if not whole or (least is not None and value < least):
-        bound = "" if least is None else f" of at least {least}"
-        raise ValueError(f"{name} must be an integer{bound}; got {value!r}")
-    return int(value)
