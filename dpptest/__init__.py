@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from dpptest._methods import DeHoog, Sampling
     from dpptest._statistic import LinearStatistic
 
+__version__ = "0.1.0"
+
 __all__ = [
     "DPP",
     "AccuracyWarning",

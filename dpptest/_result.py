@@ -51,11 +51,15 @@ class TestResult:
         ``method`` is any that ``statsmodels.stats.multitest.multipletests`` takes. NaN p-values
         stay NaN and do not count as tests.
         """
-        from statsmodels.stats.multitest import multipletests, multitest_alias
+        from statsmodels.stats.multitest import multipletests
 
-        if not isinstance(method, str) or method.lower() not in multitest_alias:
-            valid = sorted(set(multitest_alias.values()))
-            raise ValueError(f"method must name a correction, such as {valid}; got {method!r}")
+        try:
+            multipletests([0.5], method=method)
+        except (ValueError, AttributeError):
+            raise ValueError(
+                "method must name a correction of statsmodels' multipletests, such as "
+                f"'fdr_bh', 'fdr_by', 'holm' or 'bonferroni'; got {method!r}"
+            ) from None
         adjusted = np.array(self.pvalue, dtype=float)
         if (tested := ~np.isnan(adjusted)).any():
             with np.errstate(divide="ignore"):

@@ -33,7 +33,7 @@ class LinearStatistic:
         Real, of any sign. A Series or a dict is aligned on ``dpp.items``.
     method : {"auto", "dehoog", "sampling"}, DeHoog or Sampling
         By default the law is listed if it is small, found by FFT if the values are on a lattice,
-        and otherwise summed as a Fourier series. Only if 10,000 samples would do better, and are
+        and otherwise summed as a Fourier series. Only if 30,000 samples would do better, and are
         affordable, does it warn and use those, with a fixed seed.
     tol : float, optional
         The largest absolute error wanted of `cdf`. By default the aim is 1e-8 within a bounded
@@ -95,7 +95,7 @@ class LinearStatistic:
     def error_estimate(self) -> float:
         """The largest absolute error of `cdf`, over all t, for the kernel as it was given.
 
-        Under sampling it holds with 95% confidence. It leaves out `approximation_error`.
+        Under `Sampling` it holds with 95% confidence. It leaves out `approximation_error`.
         """
         return self._law.error
 
@@ -144,7 +144,7 @@ class LinearStatistic:
         return self.ppf((1 - level) / 2), self.ppf((1 + level) / 2)
 
     def support(self) -> tuple[float, float]:
-        """Return bounds on Y. For a Hermitian kernel they are its least and greatest values."""
+        """Return bounds on Y. For a Hermitian kernel they are usually its extreme values."""
         return self._law.support
 
     def mean(self) -> float:

@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 
 import dpptest
+from dpptest._cli import main
 from dpptest._estimators.goodness import GoodnessOfFit
 from dpptest._result import TestResult
 from dpptest._rows.summary import Summary
@@ -125,6 +126,12 @@ def test_readme_lists_every_page():
 def test_ci_runs_the_readme_test_command():
     (command,) = [code for code in blocks(ROOT / "README.md", "sh") if "pytest" in code]
     assert command.strip() in [line.strip() for line in read(ROOT / ".ci" / "run").splitlines()]
+
+
+def test_command_prints_the_version(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["--version"])
+    assert capsys.readouterr().out == f"dpptest {dpptest.__version__}\n"
 
 
 def call(name, function):

@@ -37,6 +37,8 @@ for count in passes:
 check.plot(left).set(title=f"After {done} passes", xlabel="batch gradient along the full one, t")
 right.loglog(passes, np.array(chances), "o-", label=list(chances[0].index))
 right.set(title="Batches that do not descend", xlabel="passes of SGD", ylabel="probability")
+right.set_xticks(passes, passes)
+right.minorticks_off()
 right.legend(frameon=False)
 figure.savefig("gradient_diagnostics.png", dpi=120)
 plt.show()

@@ -4,6 +4,8 @@ import argparse
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
+from dpptest import __version__
+
 #: A fit holds about a dozen arrays of items × rank numbers, which is 2 GB at the first limit.
 #: Beyond the second, the determinants for the laws of all the sizes would take hours.
 MOST_PARAMETERS, MOST_RANK = 20_000_000, 500
@@ -28,6 +30,7 @@ class _Parser(argparse.ArgumentParser):
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     """Return the options, or raise a `UsageError`."""
     parser = _Parser(prog="dpptest", description="Test baskets against a determinantal model.")
+    parser.add_argument("--version", action="version", version=f"dpptest {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="{demo,baskets}")
     about = "test the baskets of a generated shop, with planted anomalies"
     _add_seed(commands.add_parser("demo", help=about, description=f"{about.capitalize()}."))

@@ -134,7 +134,9 @@ class Inversion:
         if not beyond.any():
             return np.zeros(len(beyond))
         weights = (
-            beyond * _REVIVAL_FACTOR * np.minimum(2 * series.peak_density() / frequencies, 0.5)
+            beyond
+            * _REVIVAL_FACTOR
+            * np.minimum(2 * series.peak_densities(frequencies) / frequencies, 0.5)
         )
         weights *= self.suspects.crowds
         if not self.suspects.bounding:

@@ -10,6 +10,7 @@ of ``πk``, and the sum ends at M/2.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.fft
@@ -109,7 +110,9 @@ class Series:
 
     def waves(self, weights: np.ndarray, size: int) -> np.ndarray:
         """Return ``Re Σ weights_k ψ_k exp(−2πikx)`` at ``x = 0, 1/size, ..., 1``."""
-        return _waves(weights * self.coefficients[: len(weights)], size)
+        terms = (weights * self.coefficients[: len(weights)]).conj() * (size / 2)
+        sums = scipy.fft.irfft(np.concatenate([[0.0], terms]), size)
+        return np.append(sums, sums[0])
 
     def integrated(self, weights: np.ndarray, size: int) -> np.ndarray:
         """Return the weighted terms of F, without its linear part, on the same grid."""
@@ -122,11 +125,27 @@ class Series:
         weights = (k > count // 2) * self._on_lattice()
         return float(np.abs(self.integrated(weights[:count], 8 * len(self))).max())
 
-    def peak_density(self) -> float:
-        """Return the largest density of the series' own part, as a probability law."""
-        own = self.coefficients if self.guide is None else self._whole
-        peak = self.mass + 2 * _waves(self._taper() * own, 4 * len(self)).max()
-        return float(peak / max(self.mass, peak / len(self), 1e-300)) / self.frame.period
+    def peak_densities(self, frequencies: np.ndarray) -> np.ndarray:
+        """Return the largest density of the series' part, as a law, seen at each frequency.
+
+        The nodes show it only at their own resolution. A guide shows it at any.
+        """
+        if self.guide is not None:
+            widths, densities = self._guide_densities
+            return np.interp(np.pi / frequencies, widths, densities)
+        peak = self.mass + 2 * self.waves(self._taper(), 4 * len(self)).max()
+        density = peak / max(self.mass, peak / len(self), 1e-300) / self.frame.period
+        return np.full(len(frequencies), density)
+
+    @cached_property
+    def _guide_densities(self) -> tuple[np.ndarray, np.ndarray]:
+        """Widths, and the guide's largest mean density over each. A series has one guide."""
+        count = self.frame.count
+        sums, cells = self._guide_sums, 2 ** np.arange((count - 1).bit_length())
+        widths = cells * (self.frame.period / count)
+        # Every fourth start or so finds nearly the largest.
+        masses = [(sums[c :: 1 + c // 4] - sums[: -c : 1 + c // 4]).max() for c in cells]
+        return widths, masses / widths
 
     def table(
         self, support: tuple[float, float], rounding: Rounding, resolution: float, noise: float
@@ -142,7 +161,8 @@ class Series:
             size = max(np.sqrt(bend / resolution), 8 * len(self), _FEWEST_CELLS)
             size = min(1 << int(np.ceil(np.log2(size))), MOST_POINTS)
         x = np.arange(size + 1) / size
-        raw = self._known_part(x) + self.integrated(weights * self._on_lattice(), size)
+        known = self.mass * x if self.guide is None else self._guide_sums
+        raw = known + self.integrated(weights * self._on_lattice(), size)
         rising = (np.maximum.accumulate(raw) + np.minimum.accumulate(raw[::-1])[::-1]) / 2
         rising = rising.clip(0.0, self.mass)
         defect = float(np.abs(rising - raw).max())
@@ -161,9 +181,9 @@ class Series:
             table = replace(table, error=0.14 * float(np.abs(np.diff(raw, 2)).max()))
         return (table if self.atoms is None else mixture([1, 1], [table, self.atoms])), defect
 
-    def _known_part(self, x: np.ndarray) -> np.ndarray:
-        if self.guide is None:
-            return self.mass * x
+    @cached_property
+    def _guide_sums(self) -> np.ndarray:
+        assert self.guide is not None
         # The lattice points are half a cell into the period.
         shift = np.exp(1j * np.pi / self.frame.count * np.arange(len(self.guide)))
         masses = scipy.fft.irfft(self.guide.conj() * shift, self.frame.count)
@@ -177,11 +197,6 @@ class Series:
     def _on_lattice(self) -> np.ndarray:
         count = self.frame.count
         return 1 / np.sinc(np.arange(1, len(self) + 1) / (count or np.inf))
-
-
-def _waves(terms: np.ndarray, size: int) -> np.ndarray:
-    sums = scipy.fft.irfft(np.concatenate([[0.0], terms.conj() * (size / 2)]), size)
-    return np.append(sums, sums[0])
 
 
 def atom_coefficients(places: np.ndarray, masses: np.ndarray, count: int) -> np.ndarray:

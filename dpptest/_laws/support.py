@@ -10,7 +10,7 @@ _SORTED_IF_STREAMED = 2**13
 
 
 def support(total: Total) -> tuple[float, float]:
-    """Return bounds on Y. They are attained if the kernel is Hermitian and nothing is touched."""
+    """Return bounds on Y. Rounding aside, a Hermitian kernel attains them if nothing is touched."""
     low, high = -_greatest(total, -1), _greatest(total, 1)
     return total.offset + low + 0.0, total.offset + max(low, high)
 

@@ -126,9 +126,10 @@ def circle(kernel: Kernel, size: int, size_range: tuple[int, int]) -> Circle:
     """
     least, most = size_range
     inside, log_scale = float(np.clip(size, least + _INSIDE, most - _INSIDE)), 0.0
-    mean = np.clip(kernel.eigenvalues.sum().real, size - _INSIDE, size + _INSIDE)
-    if abs(mean - size) < _INSIDE:
+    excess = float(kernel.eigenvalues.sum().real) - size
+    if abs(excess) <= _INSIDE:
         return Circle(size, inside, kernel, 0.0, 0.0, 0.0)
+    mean = size + np.copysign(_INSIDE, excess)
     for _ in range(100):
         rescaled, log_mass = kernel.rescaled(log_scale)
         shift = float(log_radius(rescaled.eigenvalues, mean))
