@@ -31,7 +31,8 @@ _FIRST_LOOK = 128
 #: The numbers of subsets peeled in turn, for as long as that helps.
 _PEELS = (2**8, 2**12, 2**17, 2**20, 2**22)
 
-#: Below this error a guide is not worth its FFTs.
+#: Below this error a guide is not worth its FFTs. A lattice series aims at least this low, since
+#: a rougher one costs more in tilts than it saves in nodes.
 _GUIDED = 1e-5
 
 #: Atoms that keep the error above this are worth the goal's full limit of work.
@@ -122,6 +123,8 @@ def solve(total: Total, goal: Goal, extra: float, dyadic: bool) -> Solution:
 
     if (solution := exact(_EXACT_PREMIUM * goal.work)) is not None:
         return solution
+    if setting.lattice is not None:
+        goal = replace(goal, target=min(goal.target, _GUIDED))
     transform = setting.transform
     process = total.process
     found = transform.family.remember(
@@ -157,7 +160,7 @@ def _listed(listing: Listing, ties: Rounding) -> Solution:
 def _guide(inversion: Inversion, transform: Cumulant, goal: Goal) -> bool:
     """On a lattice, take a guide out of the series if that halves the error; say whether it did."""
     frame, before = inversion.series.frame, inversion.error
-    if frame.lattice is None or before <= max(goal.target, _GUIDED):
+    if frame.lattice is None or before <= _GUIDED:
         return False
     if (guide := guide_coefficients(transform, frame)) is not None:
         inversion.peel(None, guide)
