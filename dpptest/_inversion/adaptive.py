@@ -50,6 +50,12 @@ class Inversion:
     """A series that is extended until a goal is met, or more nodes would not help."""
 
     def __init__(self, series: Series, suspects: Suspects) -> None:
+        self.series, self.error = series, np.inf
+        self.suspect(suspects)
+
+    def suspect(self, suspects: Suspects) -> None:
+        """Look for revivals at these frequencies from now on."""
+        series = self.series
         if series.frame.lattice is not None:
             # The transform is periodic, and the guide is known only at the nodes.
             nodes = np.round(suspects.frequencies / series.spacing)
@@ -58,10 +64,9 @@ class Inversion:
             depths, crowds = suspects.depths[kept], suspects.crowds[kept]
             frequencies = series.spacing * nodes
             suspects = replace(suspects, frequencies=frequencies, depths=depths, crowds=crowds)
-        self.series, self.suspects = series, suspects
+        self.suspects = suspects
         self._probes = np.full(len(suspects.frequencies), np.nan, dtype=complex)
         self._left = self._probes.copy()
-        self.error = np.inf
 
     def peel(self, atoms: Table | None, guide: np.ndarray | None = None) -> None:
         """Take these atoms, or this guide, out of the series and the probes."""

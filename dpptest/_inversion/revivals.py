@@ -10,8 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.fft
 
-#: The length of the scan's FFT, a quarter of which is free of aliasing.
-_SCAN = 2**17
+#: The least and greatest length of the scan's FFT, a quarter of which is free of aliasing.
+_SCAN, _LONGEST_SCAN = 2**17, 2**23
+
+#: The scan reaches about twenty times as far as this many nodes; it grows with more.
+SCANNED_NODES = 2**11
 
 #: The minima kept from each octave of the scan.
 _PER_OCTAVE = 3
@@ -33,13 +36,19 @@ class Suspects:
     bounding: bool = False
 
 
-def find_suspects(lengths: np.ndarray, rates: np.ndarray, values: np.ndarray) -> Suspects:
-    """Return the likeliest revivals, given the moves and a sample of the values behind them."""
+def find_suspects(
+    lengths: np.ndarray, rates: np.ndarray, values: np.ndarray, nodes: int = 0
+) -> Suspects:
+    """Return the likeliest revivals, given the moves and a sample of the values behind them.
+
+    The search reaches well beyond a series with this many ``nodes``.
+    """
     unit = float(np.abs(lengths).max(initial=0.0))
     if not unit or not (deviation := unit * float(np.sqrt(rates @ (lengths / unit) ** 2))):
         return Suspects(np.empty(0), np.empty(0), np.empty(0), 0.0)
     spacing = 0.5 / max(deviation, unit / 64)
-    scan = _scan(lengths, rates, spacing, _SCAN)
+    size = min(_SCAN << (max(nodes - 1, 0) // SCANNED_NODES).bit_length(), _LONGEST_SCAN)
+    scan = _scan(lengths, rates, spacing, size)
     minima = 1 + np.flatnonzero((scan[1:-1] < scan[:-2]) & (scan[1:-1] <= scan[2:]))
     octaves = np.frexp(minima)[1]
     # Within an octave a revival weighs exp(−Q) / ω.

@@ -18,7 +18,7 @@ _MOVES = 1024
 _COLUMNS = 1024
 
 
-def suspects(kernel: Kernel, values: np.ndarray, fixed_size: bool) -> Suspects:
+def suspects(kernel: Kernel, values: np.ndarray, fixed_size: bool, nodes: int) -> Suspects:
     """Return the frequencies at which the statistic's transform may come back."""
     chances = kernel.inclusion * (1 - kernel.inclusion)
     if not chances.any():
@@ -51,7 +51,10 @@ def suspects(kernel: Kernel, values: np.ndarray, fixed_size: bool) -> Suspects:
     i, j = np.divmod(chosen, len(columns))
     pair_lengths = values[rows[i]] - np.sign(exchanges[i, j]) * values[columns[j]]
     return find_suspects(
-        np.append(lengths, pair_lengths), np.append(single_rates, pair_rates), values[columns]
+        np.append(lengths, pair_lengths),
+        np.append(single_rates, pair_rates),
+        values[columns],
+        nodes,
     )
 
 

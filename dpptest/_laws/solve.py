@@ -6,6 +6,7 @@ import numpy as np
 
 from dpptest._inversion.adaptive import Goal, Inversion
 from dpptest._inversion.lattice import Lattice, Rounding, find_lattice, lattice_masses
+from dpptest._inversion.revivals import SCANNED_NODES, Suspects
 from dpptest._inversion.series import MOST_POINTS, Frame, Series
 from dpptest._inversion.table import Table
 from dpptest._inversion.transform import Window, chernoff_window
@@ -125,16 +126,7 @@ def solve(total: Total, goal: Goal, extra: float, dyadic: bool) -> Solution:
         return solution
     if setting.lattice is not None:
         goal = replace(goal, target=min(goal.target, _GUIDED))
-    transform = setting.transform
-    process = total.process
-    found = transform.family.remember(
-        ("suspects", process.size is None),
-        lambda: suspects(transform.family.kernel, transform.values, process.size is not None),
-    )
-    plain = process.size is None and not process.nonempty and total.touched is None
-    inversion = Inversion(
-        setting.series(), replace(found, bounding=plain and process.kernel.hermitian)
-    )
+    inversion = Inversion(setting.series(), _suspects(setting.transform, SCANNED_NODES))
     inversion.refine(goal, _FIRST_LOOK // (1 if setting.lattice is None else 2))
     if (constant := inversion.point_mass(ties)) is not None:
         return Solution(constant, ends, ties, "series")
@@ -147,9 +139,23 @@ def solve(total: Total, goal: Goal, extra: float, dyadic: bool) -> Solution:
         if (solution := exact(goal.limit)) is not None:
             return solution
         inversion.refine(goal)
+    if (nodes := len(inversion.series)) > SCANNED_NODES:
+        inversion.suspect(_suspects(setting.transform, nodes))
+        inversion.refine(goal, nodes)
     table, defect = inversion.table(ends, ties, max(goal.target, goal.resolution))
     series = inversion.series
     return Solution(table, ends, ties, "series", series.atoms, defect, series.frame.lattice)
+
+
+def _suspects(transform: Cumulant, nodes: int) -> Suspects:
+    """Return where to look for revivals beyond this many nodes; sizes share the search."""
+    process, family = transform.total.process, transform.family
+    sized = process.size is not None
+    found = family.remember(
+        ("suspects", sized, nodes), lambda: suspects(family.kernel, transform.values, sized, nodes)
+    )
+    plain = not sized and not process.nonempty and transform.total.touched is None
+    return replace(found, bounding=plain and process.kernel.hermitian)
 
 
 def _listed(listing: Listing, ties: Rounding) -> Solution:

@@ -25,3 +25,11 @@ def test_the_estimate_and_the_bounds_hold(family, number, monkeypatch):
     assert np.abs(law.below(problem.points, 1) - problem.cdf).max() <= law.error
     lower, upper = bounds.cdf_bounds(law, problem.points, 0.01)
     assert (lower - 1e-13 <= problem.cdf).all() and (problem.cdf <= upper + 1e-13).all()
+
+
+def test_a_revival_far_beyond_a_long_series():
+    """Two values nearly in the ratio 2 put the atoms of each cluster on a very fine lattice."""
+    problem = known("few values", 16)
+    process = problem.dpp._process
+    law = choose.inverted_law(process, choose.Values(process, problem.values), None)
+    assert np.abs(law.table.below(problem.points) - problem.cdf).max() <= law.error
