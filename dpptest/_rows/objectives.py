@@ -79,7 +79,7 @@ def _tweedie(model: Any, z: np.ndarray, y: Any) -> Objective:
 
 def _logistic(model: Any, z: np.ndarray, y: Any) -> Objective:
     liblinear, scheme = model.solver == "liblinear", getattr(model, "multi_class", "auto")
-    share, scale = _l1_share(model), 1 / np.reshape(_chosen(model, "C"), (-1, 1))[: z.shape[1]]
+    share, scale = _l1_share(model), np.reshape(_logistic_strength(model), (-1, 1))[: z.shape[1]]
     if z.shape[1] == 1 and scheme == "multinomial":
         # The two classes have the predictors −z and z, and both are penalised.
         slopes, scale = 2 * _margin_slopes(model, "log_loss", 2 * z, y), 2 * scale
@@ -90,6 +90,14 @@ def _logistic(model: Any, z: np.ndarray, y: Any) -> Objective:
     slopes *= _row_weights(model, y, own_class_only=liblinear)
     l1, l2 = (0.0, 0.0) if share is None else (share * scale, (1 - share) * scale)
     return Objective(slopes, l1 / len(z), l2 / len(z), model.intercept_scaling * liblinear or None)
+
+
+def _logistic_strength(model: Any) -> Any:
+    """Return the weight of the penalty: ``1 / C`` or, from scikit-learn 1.10, ``alpha``."""
+    inverse = None if hasattr(model, "alpha_") else _chosen(model, "C")
+    if inverse is None or isinstance(inverse, str):
+        return _chosen(model, "alpha")
+    return 1 / np.asarray(inverse, dtype=float)
 
 
 def _support_vectors(model: Any, z: np.ndarray, y: Any) -> Objective:
