@@ -134,8 +134,8 @@ class Streamed:
     ) -> Iterator[np.ndarray]:
         import dask
 
-        a = self.a.to_delayed().ravel()
-        b = [None] * len(a) if self.b is None else self.b.to_delayed().ravel()
+        a = self.a.to_delayed(optimize_graph=False).ravel()
+        b = [None] * len(a) if self.b is None else self.b.to_delayed(optimize_graph=False).ravel()
         step = int(min(_GRAPH_BLOCKS, _GRAPH_BYTES / (1 + row_bytes * max(self.a.chunks[0]))))
         for batch in slices(len(a), step):
             tasks = (
