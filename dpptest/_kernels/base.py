@@ -139,6 +139,11 @@ class Kernel(ABC):
         return max((stack.shape[-1] for stack in self.complement), default=0)
 
     @cached_property
+    def total_order(self) -> int:
+        """The orders of all the determinants, added up: no sample has more items."""
+        return sum(stack.shape[0] * stack.shape[1] for stack in self.complement)
+
+    @cached_property
     def inclusion(self) -> np.ndarray:
         """P(i ∈ X) for every item."""
         return np.clip(self.diagonal().real, 0.0, 1.0)

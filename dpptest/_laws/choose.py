@@ -49,7 +49,7 @@ class Values:
         if np.abs(values).max() > _LARGEST_VALUE / len(values):
             raise ValueError("values are so large that their sums overflow; rescale them")
         self.given, self.shared = values, shared
-        most = sum(b.shape[0] * b.shape[1] for b in process.kernel.complement)
+        most = process.kernel.total_order
         decimals, self.rounding = decimal_values(values, most + len(process.certain))
         self.family = Family(process.kernel, decimals)
 

@@ -34,10 +34,7 @@ def guide_coefficients(transform: Cumulant, frame: Frame) -> np.ndarray | None:
     """Return the guide's Fourier coefficients on a lattice frame, or None if they are too dear."""
     assert frame.lattice is not None
     total, kernel = transform.total, transform.family.kernel
-    if (
-        kernel.streamed
-        or sum(b.shape[0] * b.shape[1] for b in kernel.complement) > _MOST_EIGENVALUES
-    ):
+    if kernel.streamed or kernel.total_order > _MOST_EIGENVALUES:
         return None
     cells = np.round(transform.values / frame.lattice.step % frame.count).astype(np.intp)
     generating = _paired(transform, cells, frame.count) or _independent(

@@ -154,8 +154,7 @@ def _suspects(transform: Cumulant, nodes: int) -> Suspects:
     found = family.remember(
         ("suspects", sized, nodes), lambda: suspects(family.kernel, transform.values, sized, nodes)
     )
-    plain = not sized and not process.nonempty and transform.total.touched is None
-    return replace(found, bounding=plain and process.kernel.hermitian)
+    return replace(found, bounding=transform.total.unconditioned and process.kernel.hermitian)
 
 
 def _listed(listing: Listing, ties: Rounding) -> Solution:

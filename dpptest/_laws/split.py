@@ -78,10 +78,9 @@ def _split(waiting: list[tuple[float, Total]]) -> list[tuple[float, Total]]:
 def _halves(total: Total, weight: float) -> list[tuple[Total, float]]:
     if total.touched is not None or not total.values.any() or is_listable(total):
         return []
-    process = total.process
-    if process.size is None and not process.nonempty and total.chances.sum() < _RAREST:
+    if total.unconditioned and total.chances.sum() < _RAREST:
         # Beside the empty set, no tilt could show the atoms of the small values.
-        some = replace(total, process=replace(process, nonempty=True))
+        some = replace(total, process=replace(total.process, nonempty=True))
         none = total.given(NO_ITEMS, np.arange(len(total.values)))
         return [] if none is None else [none, (some, some.process.log_mass)]
     huge, gain = _huge_items(total)

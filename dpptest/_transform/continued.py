@@ -26,10 +26,9 @@ _REACH = 4.0
 
 def can_continue(total: Total) -> bool:
     """Return whether the statistic is that of one large Hermitian block, under no condition."""
-    process, kernel = total.process, total.process.kernel
-    plain = process.size is None and not process.nonempty and total.touched is None
+    kernel = total.process.kernel
     whole = isinstance(kernel, Dense) and kernel.order == kernel.n_items >= _LARGE_ORDER
-    return plain and whole and kernel.hermitian
+    return total.unconditioned and whole and kernel.hermitian
 
 
 class ContinuedCumulant(Cumulant):

@@ -76,7 +76,7 @@ class Pencil:
     @property
     def noise(self) -> float:
         """The rounding error of a determinant of size at most 1."""
-        return EPS * (32 + 2 * sum(s.shape[0] * s.shape[1] for s in self.kernel.complement))
+        return EPS * (32 + 2 * self.kernel.total_order)
 
     def map(self, reduction: Reduction, z: np.ndarray) -> np.ndarray:
         """Return ``reduction`` at each point of a flat, nonempty array."""

@@ -76,6 +76,11 @@ class Total:
     def values(self) -> np.ndarray:
         return self.family.values
 
+    @property
+    def unconditioned(self) -> bool:
+        """Whether X is the kernel's own sample."""
+        return self.process.size is None and not self.process.nonempty and self.touched is None
+
     @cached_property
     def fixed_size(self) -> int | None:
         """The size of X, if the condition or a projection kernel fixes it."""
@@ -146,12 +151,11 @@ class Total:
     def trimmed(self, negligible: float = 0.0) -> "Total":
         """Drop the items that cannot move Y, and those with chances adding up to ``negligible``."""
         process, kernel = self.process, self.process.kernel
-        counted = process.size is not None or process.nonempty
         live = kernel.inclusion > 0
         if negligible:
             floor = np.log(negligible / len(live)) + process.anchored[1] + self.log_touched
             live = process.anchored[0].inclusion > np.exp(floor - SCALE_STEP)
-        kept = live if counted or self.touched is not None else live & (self.values != 0)
+        kept = live & (self.values != 0) if self.unconditioned else live
         if kept.all():
             return self
         # On tall factors idle items cost little, while dropping them costs a pass or a copy.
