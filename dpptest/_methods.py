@@ -1,11 +1,11 @@
 """The methods that a `LinearStatistic` can be asked to use, with their settings."""
 
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
+from dpptest._arguments import integer
 from dpptest._random import RandomState, as_generator
 from dpptest._sampling.draw import METHODS as SAMPLERS
 
@@ -49,7 +49,7 @@ class DeHoog:
     random_state: RandomState = None
 
     def __post_init__(self) -> None:
-        _require_count(self.n_nodes, "n_nodes", least=5)
+        integer(self.n_nodes, "n_nodes", least=5)
         if self.n_nodes % 2 == 0:
             raise ValueError(
                 f"n_nodes must be odd, since de Hoog's rule has 2M + 1 nodes; got {self.n_nodes}, "
@@ -58,7 +58,7 @@ class DeHoog:
         if not isinstance(self.shared_nodes, bool | np.bool_):
             raise ValueError(f"shared_nodes must be True or False; got {self.shared_nodes!r}")
         if self.rank is not None:
-            _require_count(self.rank, "rank", least=1)
+            integer(self.rank, "rank", least=1)
         _require_random_state(self.random_state)
 
 
@@ -92,15 +92,10 @@ class Sampling:
     random_state: RandomState = None
 
     def __post_init__(self) -> None:
-        _require_count(self.n_samples, "n_samples", least=1)
+        integer(self.n_samples, "n_samples", least=1)
         if not isinstance(self.sampler, str) or self.sampler not in SAMPLERS:
             raise ValueError(f"sampler must be one of {SAMPLERS}; got {self.sampler!r}")
         _require_random_state(self.random_state)
-
-
-def _require_count(value: Any, name: str, least: int) -> None:
-    if not isinstance(value, Integral) or isinstance(value, bool) or value < least:
-        raise ValueError(f"{name} must be an integer of at least {least}; got {value!r}")
 
 
 def _require_random_state(random_state: Any) -> None:
