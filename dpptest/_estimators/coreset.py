@@ -66,7 +66,8 @@ class CoresetEvaluator(RowSampling):
     >>> import numpy as np
     >>> from dpptest import CoresetEvaluator, FeatureDPP
     >>> X = np.random.default_rng(0).normal(size=(400, 2))
-    >>> check = CoresetEvaluator(FeatureDPP(size=40), loss=lambda X, y: (X**2).sum(axis=1)).fit(X)
+    >>> sampler = FeatureDPP(size=40, random_state=0)
+    >>> check = CoresetEvaluator(sampler, loss=lambda X, y: (X**2).sum(axis=1)).fit(X)
     >>> print(f"{check.error_quantile(0.95):.2f} {check.failure_probability(0.05):.2f}")
     0.07 0.14
     >>> indices, weights = check.sample(random_state=0)

@@ -79,7 +79,8 @@ class GradientDiagnostics(RowSampling):
     >>> import numpy as np
     >>> from dpptest import FeatureDPP, GradientDiagnostics
     >>> X = np.random.default_rng(0).normal(size=(400, 2))
-    >>> check = GradientDiagnostics(FeatureDPP(size=20), gradients=lambda X, y: 0.1 - X).fit(X)
+    >>> sampler = FeatureDPP(size=20, random_state=0)
+    >>> check = GradientDiagnostics(sampler, gradients=lambda X, y: 0.1 - X).fit(X)
     >>> print(f"{check.variance_ratio_:.2f} {check.ascent_probability_:.2f}")
     0.17 0.02
     """
