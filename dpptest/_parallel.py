@@ -10,9 +10,11 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from functools import cache
+from contextvars import ContextVar
+from functools import cache, partial
 from typing import Any, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
@@ -21,8 +23,13 @@ R = TypeVar("R")
 #: From this order a single factorisation keeps every core busy through BLAS.
 LARGE_ORDER = 600
 
-_WORKER = "dpptest-worker"
+#: A task is worth another thread from about this many multiplications.
+_LEAST_TASK = 2**22
 
+#: Work is cut into no more pieces than this for the sake of threads alone.
+_MOST_TASKS = 8
+
+_in_task = ContextVar("in_task", default=False)
 _lock = threading.Lock()
 _holders: list[Any] = []
 _threads = 1
@@ -62,29 +69,70 @@ def blas_for(order: int) -> AbstractContextManager[Any]:
 
 def spread(function: Callable[[T], R], tasks: Sequence[T]) -> Iterator[R]:
     """Yield ``function(task)`` for each task in order, using as many threads as BLAS had."""
-    if len(tasks) < 2:
+    if len(tasks) < 2 or _in_task.get():
         yield from map(function, tasks)
         return
     with serial_blas() as threads:
-        if threads == 1 or threading.current_thread().name.startswith(_WORKER):
+        if threads == 1:
             yield from map(function, tasks)
             return
-        pool, pending = _pool(threads, os.getpid()), deque[Future[R]]()
-        for task in tasks:
-            pending.append(pool.submit(function, task))
-            if len(pending) > threads:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
+        function = partial(_as_task, function, np.geterr())
+        pool, pending = _pool(threads - 1, os.getpid()), deque[tuple[Future[R], T]]()
+        try:
+            for task in tasks:
+                pending.append((pool.submit(function, task), task))
+                if len(pending) >= 2 * threads:
+                    yield _first_result(function, pending)
+            while pending:
+                yield _first_result(function, pending)
+        finally:
+            for future, _ in pending:
+                future.cancel()
+
+
+def _as_task(function: Callable[[T], R], errors: Any, task: T) -> R:
+    """Run a task as the caller would, whichever thread it falls to; it spreads no further."""
+    token = _in_task.set(True)
+    try:
+        with np.errstate(**errors):
+            return function(task)
+    finally:
+        _in_task.reset(token)
+
+
+def _first_result(function: Callable[[T], R], pending: deque[tuple[Future[R], T]]) -> R:
+    """Remove and return the first result; while waiting, do the tasks that nobody has begun.
+
+    If the caller slept instead, the workers would often be woken on one core, and a burst of a few
+    milliseconds would be over before the system moved them apart.
+    """
+    for position, (future, task) in enumerate(list(pending)):
+        if pending[0][0].done():
+            break
+        if future.cancel():
+            pending[position] = (own := Future[R]()), task
+            try:
+                own.set_result(function(task))
+            except Exception as error:
+                own.set_exception(error)
+    return pending.popleft()[0].result()
 
 
 @cache
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     """Return threads that outlive one call, which is often shorter than their start."""
-    return ThreadPoolExecutor(threads, thread_name_prefix=_WORKER)
+    return ThreadPoolExecutor(threads, thread_name_prefix="dpptest-worker")
 
 
 def slices(total: int, step: int) -> list[slice]:
     """Cut ``range(total)`` into consecutive slices of at most ``step``."""
     step = max(1, step)
     return [slice(start, min(start + step, total)) for start in range(0, total, step)]
+
+
+def even_slices(total: int, multiplications: float) -> list[slice]:
+    """Cut ``range(total)``, which takes this much work in all, into equal tasks for threads."""
+    count = 1
+    while 2 * count <= min(multiplications / _LEAST_TASK, _MOST_TASKS):
+        count *= 2
+    return slices(total, -(-total // count)) or [slice(0, 0)]

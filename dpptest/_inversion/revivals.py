@@ -72,21 +72,34 @@ def find_suspects(
     finer = np.sort(finer[finer > reach])
     finer = finer[np.diff(finer, prepend=0.0) > spacing]
     every = max(1, len(lengths) // 256)
-    rough = np.cos(np.outer(finer, lengths[::every])) @ rates[::every] / rates[::every].sum()
+    rough = _cosines(finer, lengths[::every]) @ rates[::every] / rates[::every].sum()
     finer = finer[rough > 0.2]
-    depths = (1 - np.cos(np.outer(finer, lengths))) @ rates
+    depths = (1 - _cosines(finer, lengths)) @ rates
     depths, crowds = np.append(at, depths).clip(0), np.append(crowds, np.ones(len(finer)))
     return Suspects(np.append(scanned, finer), depths, crowds, deviation)
 
 
+def _cosines(frequencies: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Return cos ωd for each pair. Once whole turns are taken out, single precision will do."""
+    turns = np.outer(frequencies / (2 * np.pi), lengths)
+    return np.cos((turns - np.round(turns)).astype(np.float32) * (2 * np.pi))
+
+
 def _scan(lengths: np.ndarray, rates: np.ndarray, spacing: float, size: int) -> np.ndarray:
-    """Return Q at the multiples of ``spacing``, with the moves rounded to a grid of this size."""
-    cells = np.round(lengths * (spacing / (2 * np.pi)) % 1 * size).astype(np.intp) % size
-    grid = np.zeros(size, dtype=np.float32)
-    np.add.at(grid, cells, rates.astype(np.float32))
+    """Return Q at the multiples of ``spacing``, with the moves rounded to a grid of this size.
+
+    The cosine is even, so half of the grid and a cosine transform are enough.
+    """
+    turns = lengths * (spacing / (2 * np.pi))
+    places = np.abs(turns - np.round(turns)) * size
+    # The grid has no point at 0, and a move that is nearest to 0 adds nothing to Q.
+    moving = places > 0.25
+    grid, shares = np.zeros(size // 2, dtype=np.float32), rates[moving].astype(np.float32)
+    np.add.at(grid, np.minimum(places[moving], size // 2 - 1).astype(np.intp), shares)
+    cosines = scipy.fft.dct(grid, overwrite_x=True)[: size // 4]
     # Rounding the lengths damps the cosines by sinc(k / size), which this undoes to second order.
-    damping = np.linspace(0, np.pi / 4, size // 4, endpoint=False, dtype=np.float32) ** 2 / 6
-    return rates.sum() - scipy.fft.rfft(grid)[: size // 4].real * (1 + damping)
+    damping = np.arange(size // 4, dtype=np.float32) ** 2 * ((np.pi / size) ** 2 / 6)
+    return rates[moving].sum() - cosines * (1 + damping) / 2
 
 
 def _fine_lattice(values: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ On a lattice of M points a period, the same holds between the points with ``M si
 of ``πk``, and the sum ends at M/2.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -185,7 +186,7 @@ class Series:
     def _guide_sums(self) -> np.ndarray:
         assert self.guide is not None
         # The lattice points are half a cell into the period.
-        shift = np.exp(1j * np.pi / self.frame.count * np.arange(len(self.guide)))
+        shift = phases(1, 2 * self.frame.count, len(self.guide))
         masses = scipy.fft.irfft(self.guide.conj() * shift, self.frame.count)
         return np.concatenate([[0.0], np.cumsum(masses)])
 
@@ -197,6 +198,16 @@ class Series:
     def _on_lattice(self) -> np.ndarray:
         count = self.frame.count
         return 1 / np.sinc(np.arange(1, len(self) + 1) / (count or np.inf))
+
+
+def phases(turns: int, period: int, count: int) -> np.ndarray:
+    """Return ``exp(2πi·k·turns/period)`` for k = 0, ..., count − 1, from 2√count exponentials."""
+    steps = np.arange(math.isqrt(count) + 1)
+    coarse, fine = (
+        np.exp(2j * np.pi / period * (steps * (stride * turns % period) % period))
+        for stride in (len(steps), 1)
+    )
+    return np.outer(coarse, fine).ravel()[:count]
 
 
 def atom_coefficients(places: np.ndarray, masses: np.ndarray, count: int) -> np.ndarray:

@@ -120,7 +120,9 @@ class Table:
         """Return the standard deviation."""
         span = self.knots[-1] - self.knots[0] or 1.0
         places = (self.centres() - self.knots[0]) / span
-        return float(span * np.sqrt(self.masses @ (places - self.masses @ places) ** 2))
+        # A BLAS product this long would wake threads, which then spin on the cores for a while.
+        places -= (self.masses * places).sum()
+        return float(span * np.sqrt((self.masses * places**2).sum()))
 
     def centres(self) -> np.ndarray:
         """Return the centre of each of the masses."""

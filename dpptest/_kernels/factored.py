@@ -35,6 +35,9 @@ _WORST_ANCHOR = 1e6
 #: Rows below this relative length in some direction add no size that can be conditioned on.
 _RANK_TOLERANCE = 1e-11
 
+#: Items with chances that add up to less than this leave the others' sum well-conditioned.
+_RARE = 0.1
+
 #: The greedy search reads this many streamed rows, and bounds what the others could add.
 _STREAMED_OFFERS = 2**11
 
@@ -115,8 +118,13 @@ class Factored(Kernel):
             factors, hidden, _ = normalise(factors.scaled(free), hidden.times(left, right))
         if len(exclude) and factors.shape[1]:
             free[exclude] = 0.0
-            factors = factors.scaled(free)
-            total = factors.total()
+            rare = len(exclude) <= self.rank and self.inclusion[exclude].sum() < _RARE
+            if rare and not len(include):
+                # All the rows add up to I, so a few light ones are quicker to take away.
+                total = np.eye(self.rank) - factors.take(exclude).stacked(hidden).total()
+                factors = factors.scaled(free)
+            else:
+                total = (factors := factors.scaled(free)).total()
             # Without the eigenvalue 1, every item can be absent.
             if self.hidden.shape[0] < self.rank or not self.hermitian:
                 remaining = np.linalg.svd(total + hidden.total(), compute_uv=False)

@@ -1,17 +1,16 @@
 """Tall factors held in memory, and the sums over their rows."""
 
+from functools import reduce
+from operator import iadd
 from typing import Protocol
 
 import numpy as np
 
 from dpptest._kernels.linalg import adjoint
-from dpptest._parallel import slices, spread
+from dpptest._parallel import even_slices, slices, spread
 
 #: Entries of a block of rows that is worked on at once; it should stay in cache.
 _BLOCK_ENTRIES = 2**18
-
-#: The pieces that a sum over bins is cut into, for threads to share.
-_TASKS = 8
 
 
 class Quadrature(Protocol):
@@ -64,8 +63,8 @@ class Factors:
     def times(self, left: np.ndarray, right: np.ndarray | None) -> "Factors":
         """Return ``U · left`` and ``V · right``; None leaves V as it is."""
         if self.hermitian:
-            return Factors(self.u @ left)
-        return Factors(self.u @ left, self.v if right is None else self.v @ right)
+            return Factors(_product(self.u, left))
+        return Factors(_product(self.u, left), self.v if right is None else _product(self.v, right))
 
     def diagonal(self, core: np.ndarray | None = None) -> np.ndarray:
         """Return the diagonal of ``U C Vᴴ``."""
@@ -73,38 +72,50 @@ class Factors:
 
     def total(self) -> np.ndarray:
         """Return ``Vᴴ U``."""
-        return adjoint(self.v) @ self.u
+        blocks = even_slices(len(self.u), self.u.size * self.shape[1] / (1 + self.hermitian))
+        return reduce(iadd, spread(lambda rows: adjoint(self.v[rows]) @ self.u[rows], blocks))
 
     def gram(self, weights: np.ndarray) -> np.ndarray:
         """Return ``Vᴴ diag(w) U`` for each row w of ``weights``, in O(N D²) a row."""
         if np.iscomplexobj(weights) and not np.iscomplexobj(self.u):
-            return self.gram(weights.real) + 1j * self.gram(weights.imag)
+            parts = self.gram(np.concatenate([weights.real, weights.imag]))
+            return parts[: len(weights)] + 1j * parts[len(weights) :]
         n, d = self.shape
         result = np.zeros((len(weights), d, d), np.result_type(weights, self.u))
-        for rows in slices(n, max(_BLOCK_ENTRIES // (d + 1), 4 * d)):
-            u, v = self.u[rows], adjoint(self.v[rows])
-            for total, w in zip(result, weights[:, rows], strict=True):
-                total += v @ (w[:, None] * u)
+
+        def fill(at: slice) -> None:
+            for rows in slices(n, max(_BLOCK_ENTRIES // (d + 1), 4 * d)):
+                u, v = self.u[rows], adjoint(self.v[rows])
+                for total, w in zip(result[at], weights[at, rows], strict=True):
+                    total += v @ (w[:, None] * u)
+
+        list(spread(fill, even_slices(len(weights), n * result.size)))
         return result
 
     def moments(self, values: np.ndarray, rule: Quadrature) -> np.ndarray:
         """Return ``Σ_i share_j(values[i]) · v̄_i u_iᵀ`` for each node j of the rule."""
-        d = self.shape[1]
+        d, groups = self.shape[1], rule.shares(values)
         result = np.zeros((len(rule.nodes), d, d), self.u.dtype)
+        singles = [(items, first) for items, first, shares in groups if shares is None]
 
-        def fill(groups: list[tuple[np.ndarray, int, np.ndarray | None]]) -> None:
-            for items, first, shares in groups:
-                if shares is None:
-                    rows = self.take(items)
-                    np.matmul(adjoint(rows.v), rows.u, out=result[first])
-                    continue
-                own = result[first : first + shares.shape[1]]
-                for at in slices(len(items), max(_BLOCK_ENTRIES // (d * len(own)), 4 * d)):
-                    own += self.take(items[at])._shared(shares[at].T)
+        def fill(at: slice) -> None:
+            for items, first in singles[at]:
+                rows = self.take(items)
+                np.matmul(adjoint(rows.v), rows.u, out=result[first])
 
-        # Each group has nodes of its own, so the groups can be filled side by side.
-        groups = rule.shares(values)
-        list(spread(fill, [groups[start::_TASKS] for start in range(min(_TASKS, len(groups)))]))
+        def share(group: tuple[np.ndarray, int, np.ndarray]) -> np.ndarray:
+            items, _, shares = group
+            return self.take(items)._shared(shares.T)
+
+        list(spread(fill, even_slices(len(singles), sum(len(x) for x, _ in singles) * d * d)))
+        blocks = [
+            (items[at], first, shares[at])
+            for items, first, shares in groups
+            if shares is not None
+            for at in _equal_blocks(len(items), max(_BLOCK_ENTRIES // (d * shares.shape[1]), 2 * d))
+        ]
+        for (_, first, _), part in zip(blocks, spread(share, blocks), strict=True):
+            result[first : first + len(part)] += part
         return result
 
     def _shared(self, shares: np.ndarray) -> np.ndarray:
@@ -112,7 +123,19 @@ class Factors:
         if not self.hermitian:
             return adjoint(self.v) @ (shares[:, :, None] * self.u)
         # Raised by 1 the shares have square roots, and a symmetric product is half the work.
-        scaled = np.sqrt(shares + 1)[:, :, None] * self.u
+        scaled = np.sqrt(shares + 1, order="C")[:, :, None] * self.u
         raised = adjoint(scaled) @ scaled
         raised -= raised.sum(axis=0) / (len(shares) + 1)
         return raised
+
+
+def _equal_blocks(total: int, most: int) -> list[slice]:
+    return slices(total, -(-total // -(-total // most)))
+
+
+def _product(tall: np.ndarray, small: np.ndarray) -> np.ndarray:
+    """Return ``tall @ small``, with the rows shared among threads."""
+    result = np.empty((len(tall), small.shape[1]), np.result_type(tall, small))
+    blocks = even_slices(len(tall), len(tall) * small.size)
+    list(spread(lambda rows: np.matmul(tall[rows], small, out=result[rows]), blocks))
+    return result

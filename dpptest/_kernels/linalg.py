@@ -29,28 +29,33 @@ def diagonals(matrices: np.ndarray) -> np.ndarray:
     return np.diagonal(matrices, axis1=-2, axis2=-1)
 
 
-def log_det(matrices: np.ndarray) -> np.ndarray:
-    """Return the complex logarithm of each determinant; its real part is −inf if singular."""
+def log_det(matrices: np.ndarray, plus: np.ndarray | None = None) -> np.ndarray:
+    """Return the complex logarithm of each determinant; its real part is −inf if singular.
+
+    ``plus`` is first added to the matrices, with broadcasting.
+    """
     with np.errstate(divide="ignore", invalid="ignore"):
+        if matrices.shape[-1] >= _LAPACK_ORDER and matrices.size:
+            return _log_det_by_lapack(matrices, np.zeros(1) if plus is None else plus)
+        matrices = matrices if plus is None else matrices + plus
         if matrices.shape[-1] == 1:
             return np.log(np.abs(matrices[..., 0, 0])) + 1j * np.angle(matrices[..., 0, 0])
-        if matrices.shape[-1] >= _LAPACK_ORDER and matrices.size:
-            return _log_det_by_lapack(matrices)
         sign, magnitude = np.linalg.slogdet(matrices)
     return magnitude + 1j * np.angle(sign)
 
 
-def _log_det_by_lapack(matrices: np.ndarray) -> np.ndarray:
-    order = matrices.shape[-1]
-    flat = matrices.reshape(-1, order, order)
-    (getrf,) = scipy.linalg.get_lapack_funcs(("getrf",), (flat,))
-    pivots, swaps = np.empty((2, len(flat), order), dtype=complex)
-    for position, matrix in enumerate(flat):
-        triangles, swaps[position], _ = getrf(matrix.T)
-        pivots[position] = triangles.diagonal()
-    pivots[swaps != np.arange(order)] *= -1
-    phases = np.angle(np.exp(1j * np.angle(pivots)).prod(axis=1))
-    return (np.log(np.abs(pivots)).sum(axis=1) + 1j * phases).reshape(matrices.shape[:-2])
+def _log_det_by_lapack(matrices: np.ndarray, plus: np.ndarray) -> np.ndarray:
+    """Form and factor each sum in one buffer, which stays in cache."""
+    buffer = np.empty(matrices.shape[-2:], np.result_type(matrices, plus))
+    (getrf,) = scipy.linalg.get_lapack_funcs(("getrf",), (buffer,))
+    matrices, plus = np.broadcast_arrays(matrices, plus.astype(buffer.dtype, copy=False))
+    pivots, swaps = np.empty(matrices.shape[:-1], buffer.dtype), np.empty(matrices.shape[:-1], int)
+    for at in np.ndindex(matrices.shape[:-2]):
+        np.add(matrices[at], plus[at], out=buffer)
+        triangles, swaps[at], _ = getrf(buffer.T, overwrite_a=True)
+        pivots[at] = triangles.diagonal()
+    signs = np.where(swaps == np.arange(len(buffer)), 1, -1) * np.exp(1j * np.angle(pivots))
+    return np.log(np.abs(pivots)).sum(axis=-1) + 1j * np.angle(signs.prod(axis=-1))
 
 
 def row_lengths(rows: np.ndarray) -> np.ndarray:
@@ -79,6 +84,14 @@ def row_rank(rows: np.ndarray, tolerance: float) -> np.ndarray:
     return (np.linalg.svd(unit_rows(rows)[0], compute_uv=False) > tolerance).sum(axis=-1)
 
 
+def _plainly_independent(columns: np.ndarray) -> int:
+    """Return how many of the first of these unit columns are independent by a wide margin."""
+    if not columns.size:
+        return 0
+    (getrf,) = scipy.linalg.get_lapack_funcs(("getrf",), (columns,))
+    return int(np.argmin(np.append(np.abs(getrf(columns)[0].diagonal()) > 1e-6, False)))
+
+
 class GreedyBasis:
     """Gram–Schmidt that is offered rows in turn and keeps those independent of the earlier ones."""
 
@@ -95,10 +108,9 @@ class GreedyBasis:
         rows = unit_rows(rows)[0]
         kept = np.zeros(len(rows), dtype=bool)
         if not len(self._basis):
-            # Nearly always the leading rows are plainly independent, and one QR shows it.
+            # Nearly always the leading rows are plainly independent, and one LU shows it.
             leading = adjoint(rows[: self._basis.shape[1]])
-            pivots = np.abs(np.diagonal(np.asarray(np.linalg.qr(leading, mode="r"))))
-            count = int(np.argmin(np.append(pivots > 1e-6, False)))
+            count = _plainly_independent(leading)
             whole, kept[:count] = count == len(leading), True
             self._basis = np.eye(count) if whole else adjoint(np.linalg.qr(leading[:, :count])[0])
         if self.complete:

@@ -10,9 +10,9 @@ from typing import TypeAlias
 
 import numpy as np
 import scipy.fft
-from numpy.polynomial import polynomial
 
-from dpptest._inversion.series import Frame
+from dpptest._inversion.series import Frame, phases
+from dpptest._kernels.base import Kernel
 from dpptest._kernels.factored import Factored
 from dpptest._model.sizes import log_polynomial
 from dpptest._transform.cumulants import Cumulant
@@ -50,8 +50,8 @@ def guide_coefficients(transform: Cumulant, frame: Frame) -> np.ndarray | None:
         coefficients -= generating(allowed)
     if not coefficients[0].real > _UNLIKELY * abs(whole):
         return None
-    turns = np.arange(len(coefficients)) * ((2 * frame.first - 1) / (2 * frame.count)) % 1
-    return coefficients * np.exp(-2j * np.pi * turns) / coefficients[0].real
+    shifts = phases(1 - 2 * frame.first, 2 * frame.count, len(coefficients))
+    return coefficients * shifts * (1 / coefficients[0].real)
 
 
 def _waves(cells: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
@@ -71,14 +71,32 @@ def _independent(transform: Cumulant, cells: np.ndarray, count: int) -> _Generat
         ]
         chances = kernel.diagonal(cores).real.clip(0)
         return lambda allowed: _waves(cells, allowed * chances / chances.sum(), count) ** size
-    roots = np.exp(-2j * np.pi * np.linspace(0, 1, len(kernel.eigenvalues) + 1, endpoint=False))
-    sizes = scipy.fft.ifft(np.exp(log_polynomial(kernel.eigenvalues[None], roots[None])[0])).real
+    eigenvalues = _eigenvalues(kernel)
+    roots = np.exp(-2j * np.pi * np.linspace(0, 1, len(eigenvalues) + 1, endpoint=False))
+    sizes = scipy.fft.ifft(np.exp(log_polynomial(eigenvalues[None], roots[None])[0])).real
     sizes[: int(process.nonempty)] = 0.0
     sizes = sizes[: np.flatnonzero(sizes >= _UNLIKELY * sizes.max())[-1] + 1]
     if len(sizes) * count > 2 * _MOST_WORK:
         return None
     shares = kernel.inclusion / kernel.inclusion.sum()
-    return lambda allowed: polynomial.polyval(_waves(cells, allowed * shares, count), sizes)
+    return lambda allowed: _polynomial(sizes, _waves(cells, allowed * shares, count))
+
+
+def _eigenvalues(kernel: Kernel) -> np.ndarray:
+    """Return the kernel's eigenvalues, from I − B unless they are too small to show there."""
+    if kernel.inclusion.sum() < 1:
+        return kernel.eigenvalues
+    solver = np.linalg.eigvalsh if kernel.hermitian else np.linalg.eigvals
+    return 1 - np.concatenate([solver(stack).ravel() for stack in kernel.complement])
+
+
+def _polynomial(coefficients: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Horner's rule in place, which on long arrays is twice as quick as NumPy's."""
+    result = np.zeros_like(x)
+    for coefficient in coefficients[::-1]:
+        result *= x
+        result += coefficient
+    return result
 
 
 def _paired(transform: Cumulant, cells: np.ndarray, count: int) -> _Generating | None:

@@ -141,7 +141,7 @@ def circle(kernel: Kernel, size: int, size_range: tuple[int, int]) -> Circle:
 
 def log_generating(complement: Stacks, grams: Stacks, count: int) -> np.ndarray:
     """Return ``log det(B + M)`` for each of ``count`` matrices M."""
-    parts = (log_det(b + m).sum(axis=-1) for b, m in zip(complement, grams, strict=True))
+    parts = (log_det(m, b).sum(axis=-1) for b, m in zip(complement, grams, strict=True))
     return sum(parts, np.zeros(count, dtype=complex))
 
 
@@ -151,7 +151,7 @@ def log_nonempty(complement: Stacks, grams: Stacks, count: int) -> np.ndarray:
     Where ``A = B⁻¹ M`` is small the difference is ``det B · expm1(tr log(I + A))``, which keeps
     its relative accuracy however rare a nonempty set is.
     """
-    log_empty = log_generating(complement, [np.zeros(1)] * len(complement), 1)
+    log_empty = log_generating(complement, [np.zeros_like(b) for b in complement], 1)
     whole = log_generating(complement, grams, count)
     result = log_sum(np.column_stack([whole, np.broadcast_to(log_empty + np.pi * 1j, count)]))
     if log_empty[0].real < -_SMALL_NORM:

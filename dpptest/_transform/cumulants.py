@@ -7,6 +7,7 @@ import numpy as np
 
 from dpptest._model.sizes import log_generating, log_nonempty, log_radius, log_sum
 from dpptest._transform.coefficients import GENERIC_POINT, log_coefficients, spectra
+from dpptest._transform.damping import Damping
 from dpptest._transform.pencil import Pencil, Reduction
 from dpptest._transform.total import Total
 
@@ -42,11 +43,15 @@ class Cumulant:
         self.values = np.where(kernel.inclusion > 0, total.values - centre, 0.0)
         radius = _FIRST_RADIUS if kernel.n_items > _FEW_ITEMS else _FIRST_RADIUS_OF_FEW
         self.pencil = Pencil(kernel, self.values, radius / self.scale)
+        self.summary = self.pencil.summary
         #: The floating-point operations of one point, and the error of the transform there.
         self.cost, self.noise = self.pencil.cost, self.pencil.noise
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
-        return self.pencil.map(log_generating, z)
+        logs = np.full(len(z), -np.inf + 0j)
+        if (live := ~self.summary.negligible(z)).any():
+            logs[live] = self.pencil.map(log_generating, z[live])
+        return logs
 
     def snap(self, step: float) -> None:
         """Move the values onto their lattice: a removed offset leaves its rounding behind."""
@@ -55,10 +60,12 @@ class Cumulant:
     def loosen(self, error: float) -> None:
         """Allow the transform this much more error, which saves work on the moments."""
         # Perturbing every weight by δ moves a product of k of them by kδ.
-        self.pencil.tolerance += error / (4 + 2 * self.total.chances.sum())
+        self.summary.tolerance += error / (4 + 2 * self.total.chances.sum())
+        if error > 0 and (kernel := self.pencil.kernel).hermitian:
+            self.summary.damping = Damping(kernel, error * np.exp(self.total.process.log_mass))
         self.noise += error
         if error > _SHORT_SERIES:
-            self.pencil.first_radius = _FIRST_RADIUS / self.scale
+            self.summary.first_radius = _FIRST_RADIUS / self.scale
 
     @cached_property
     def scale(self) -> float:

@@ -6,7 +6,9 @@ turns a sum over N items into a sum over the nodes, for every z up to some radiu
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -14,11 +16,26 @@ from numpy.polynomial import chebyshev
 #: The most that ``|z|`` times half a bin may be. For real z, rounding grows as its exponential.
 _WIDEST_BIN = 3.0
 
+#: On the imaginary axis nothing grows, and wider bins only stop saving nodes.
+_WIDEST_WAVE = 16.0
+
 #: The moments may take this many bytes.
 _MOMENT_BYTES = 2**25
 
 #: The time of one call from the interpreter, and of a complex exponential, in operations.
 _CALL_COST, _EXPONENTIAL_COST = 3e5, 1e3
+
+
+class Demand(NamedTuple):
+    """Within ``radius`` of z = 0, each weight may be off by ``tolerance``."""
+
+    radius: float
+    tolerance: float
+    imaginary: bool = False
+
+    def fewest_bins(self, span: float) -> float:
+        """Return how many bins a range of values needs, at any order."""
+        return self.radius * span / (2 * (_WIDEST_WAVE if self.imaginary else _WIDEST_BIN))
 
 
 @dataclass(frozen=True)
@@ -36,6 +53,13 @@ class Rule:
     to_lagrange: np.ndarray
     radius: float
 
+    def errors(self, z: np.ndarray) -> np.ndarray:
+        """Return bounds on the relative error of every item's weight, at each z."""
+        half = (self.ends - self.starts).max() / 2
+        with np.errstate(over="ignore"):
+            growth = np.exp(2 * half * np.abs(z.real))
+            return _remainder(half * np.abs(z), len(self.to_lagrange)) * growth
+
     def shares(self, values: np.ndarray) -> list[tuple[np.ndarray, int, np.ndarray | None]]:
         """Return groups (items, first node, weights (items, nodes) or None for a single node)."""
         bins = np.searchsorted(self.starts, values, side="right") - 1
@@ -52,21 +76,23 @@ class Rule:
 
 
 def cheapest_rule(
-    ordered: np.ndarray, radius: float, tolerance: float, n_points: int, rank: int, n_blocks: int
+    ordered: np.ndarray, demands: Sequence[Demand], n_points: int, rank: int, n_blocks: int
 ) -> Rule | None:
     """Return the rule that makes ``n_points`` transforms cheapest, or None if no rule helps.
 
-    ``ordered`` holds the values, sorted, and the factors are read in ``n_blocks`` blocks.
+    ``ordered`` holds the values, sorted, and the factors are read in ``n_blocks`` blocks. The rule
+    meets all the demands, and its radius is that of the first.
     """
     boundaries = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
     distinct, product = ordered[boundaries[:-1]], 2.0 * rank**2
     node_cost = 2 * product * n_points + n_blocks * (_CALL_COST + 10 * product)
     best, least = None, n_points * (2 * product + 40 * rank + _EXPONENTIAL_COST) * len(ordered)
-    span = distinct[-1] - distinct[0]
+    span = float(distinct[-1] - distinct[0])
+    fewest = max(demand.fewest_bins(span) for demand in demands)
     for n_bins in (0, *(2**power for power in range(13))):
-        if n_bins and radius * span > 2 * _WIDEST_BIN * n_bins:
+        if 0 < n_bins < fewest:
             continue
-        order = _order(radius * span / (2 * n_bins), tolerance) if n_bins else len(distinct)
+        order = _order(span / (2 * n_bins), demands) if n_bins else len(distinct)
         edges = distinct[0] + span / max(n_bins, 1) * np.arange(n_bins + (not n_bins))
         cuts = np.append(distinct.searchsorted(edges), len(distinct))
         counts, items = cuts[1:] - cuts[:-1], boundaries[cuts[1:]] - boundaries[cuts[:-1]]
@@ -76,15 +102,21 @@ def cheapest_rule(
             best, least = (cuts, order), cost + n_nodes * node_cost
         elif n_bins and n_nodes * node_cost > least:
             break
-    return None if best is None else _rule(distinct, *best, radius)
+    return None if best is None else _rule(distinct, *best, demands[0].radius)
 
 
-def _order(reach: float, tolerance: float) -> int:
-    """Return how many Chebyshev nodes interpolate ``exp(reach·x)`` on [−1, 1]."""
+def _order(half: float, demands: Sequence[Demand]) -> int:
+    """Return how many Chebyshev nodes a bin of this half-width needs."""
     order = 2
-    while 2 * (reach / 2) ** order / math.factorial(order) > tolerance:
-        order += 1
+    for demand in demands:
+        while _remainder(half * demand.radius, order) > demand.tolerance:
+            order += 1
     return order
+
+
+def _remainder(reach: Any, order: int) -> Any:
+    """Return a bound on the error of interpolating ``exp(i·reach·x)`` on [−1, 1]."""
+    return 2 * (reach / 2) ** order / math.factorial(order)
 
 
 def _rule(distinct: np.ndarray, cuts: np.ndarray, order: int, radius: float) -> Rule:

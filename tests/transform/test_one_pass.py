@@ -40,7 +40,7 @@ def test_moments(kernel, values):
     ):
         truth = direct_transform(U, B, values, -z)
         assert_allclose(np.exp(transform(z)), truth, atol=1e-13, rtol=1e-12)
-        assert len(transform.pencil._held.rule.nodes) < 2000
+        assert len(transform.summary.held.rule.nodes) < 2000
 
 
 @pytest.mark.parametrize("size", [1, 5, 18, 20])
