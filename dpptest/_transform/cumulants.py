@@ -61,8 +61,8 @@ class Cumulant:
         """Allow the transform this much more error, which saves work on the moments."""
         # Perturbing every weight by δ moves a product of k of them by kδ.
         self.summary.tolerance += error / (4 + 2 * self.total.chances.sum())
-        if error > 0 and (kernel := self.pencil.kernel).hermitian:
-            self.summary.damping = Damping(kernel, error * np.exp(self.total.process.log_mass))
+        mass = np.exp(self.total.process.log_mass)
+        self.summary.damping = Damping.of(self.pencil.kernel, error * mass)
         self.noise += error
         if error > _SHORT_SERIES:
             self.summary.first_radius = _FIRST_RADIUS / self.scale

@@ -14,10 +14,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from dpptest._kernels.base import Kernel
+from dpptest._kernels.factored import Factored
 from dpptest._transform.moments import Moments
 
-#: Beyond this many moments, the products of their pairs cost more than they save.
-MOST_MOMENTS = 1024
+#: Beyond this many moments, the products of their pairs take too much memory.
+_MOST_MOMENTS = 1024
+
+#: A forecast of less damping than this is not worth checking.
+_WORTHWHILE = 0.01
 
 #: At real z only Chernoff's exponent is wanted, and it may be off by this much.
 _EXPONENT_ERROR = 0.01
@@ -35,40 +39,52 @@ class Damping:
 
     kernel: Kernel
     error: float
+    #: The damping to count on at high frequencies. It is a forecast, and each point is checked.
+    forecast: float
 
+    @classmethod
+    def of(cls, kernel: Kernel, error: float) -> "Damping | None":
+        """Return the kernel's damping, or None if there is too little to use."""
+        if not (error > 0 and kernel.hermitian and isinstance(kernel, Factored)):
+            return None
+        # This is the mean of ‖A‖_F² when the weights' phases are random.
+        squares = (np.abs(kernel.complement[0]) ** 2).sum() + (kernel.inclusion**2).sum()
+        forecast = float(_product_bound(np.sqrt(squares), kernel.order - 1) ** _CAUTION)
+        return cls(kernel, error, forecast) if forecast < _WORTHWHILE else None
+
+    @property
+    def most_moments(self) -> float:
+        """With more moments than this, their norms would cost more than a pass over the items."""
+        return min(_MOST_MOMENTS, 4 * self.kernel.n_items**0.5)
+
+    @property
     def tolerance(self) -> float:
-        """Return the error in the weights that should do once their phases are as good as random.
-
-        This is a forecast. `is_accurate` checks each point.
-        """
-        chances, order = self.kernel.inclusion, self.kernel.order
-        norm = np.sqrt((np.abs(self.kernel.complement[0]) ** 2).sum() + chances @ chances)
-        felt = chances.sum() * _product_bound(norm, order - 1) ** _CAUTION
-        return float(self.error / max(felt, self.error * order / _EXPONENT_ERROR))
+        """The error in the weights that should do at high frequencies, and at real z."""
+        felt = self.kernel.inclusion.sum() * self.forecast
+        return float(self.error / max(felt, self.error * self.kernel.order / _EXPONENT_ERROR))
 
     def is_accurate(self, moments: Moments, z: np.ndarray) -> np.ndarray:
         """Return where the moments can serve, whatever the radius of their rule."""
         errors, order = moments.rule.errors(z), moments.order
-        felt = self.kernel.inclusion.sum() * _product_bound(_norms(moments, z), order - 1)
+        felt = self.kernel.inclusion.sum() * _product_bound(self._norms(moments, z), order - 1)
         # At real z the transform is a sum of positive terms, each with at most D weights.
-        return np.where(z.imag == 0, errors <= _EXPONENT_ERROR / order, errors * felt <= self.error)
+        return np.where(z.imag == 0, errors <= _EXPONENT_ERROR / order, errors <= self.error / felt)
 
     def is_negligible(self, moments: Moments, z: np.ndarray) -> np.ndarray:
         """Return where the determinant may be taken as 0."""
-        return _product_bound(_norms(moments, z), moments.order) <= self.error
+        return _product_bound(self._norms(moments, z), moments.order) <= self.error
 
-
-def _norms(moments: Moments, z: np.ndarray) -> np.ndarray:
-    """Return bounds on ‖A‖_F, true or interpolated; they are infinite off the imaginary axis."""
-    errors, norms = moments.rule.errors(z), np.full(len(z), np.inf)
-    known = (z.real == 0) & (errors < 1) & (len(moments.rule.nodes) <= MOST_MOMENTS)
-    if known.any():
-        slack = errors[known] * np.sqrt(moments.order) + _NORM_ROUNDING
-        norms[known] = moments.norms(z.imag[known]) + slack
-    return norms
+    def _norms(self, moments: Moments, z: np.ndarray) -> np.ndarray:
+        """Return bounds on ‖A‖_F, true or interpolated; off the imaginary axis, infinity."""
+        errors, norms = moments.rule.errors(z), np.full(len(z), np.inf)
+        known = (z.real == 0) & (errors < 1) & (len(moments.rule.nodes) <= self.most_moments)
+        if known.any():
+            slack = errors[known] * np.sqrt(moments.order) + _NORM_ROUNDING
+            norms[known] = moments.norms(z.imag[known]) + slack
+        return norms
 
 
 def _product_bound(norms: np.ndarray, count: int) -> np.ndarray:
     """Return the most that ``count`` singular values can multiply to, at each Frobenius norm."""
-    with np.errstate(over="ignore"):
-        return (norms / np.sqrt(max(count, 1))) ** count
+    with np.errstate(over="ignore", under="ignore"):
+        return np.maximum((norms / np.sqrt(max(count, 1))) ** count, 1e-100)

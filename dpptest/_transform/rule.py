@@ -8,15 +8,18 @@ turns a sum over N items into a sum over the nodes, for every z up to some radiu
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
-#: The most that ``|z|`` times half a bin may be. For real z, rounding grows as its exponential.
+from dpptest._kernels.linalg import EPS
+
+#: The most that ``|Re z|`` times half a bin may be, since rounding grows as its exponential.
 _WIDEST_BIN = 3.0
 
-#: On the imaginary axis nothing grows, and wider bins only stop saving nodes.
+#: The same for ``|z|``. Nothing grows, but wider bins would save few nodes.
 _WIDEST_WAVE = 16.0
 
 #: The moments may take this many bytes.
@@ -25,17 +28,20 @@ _MOMENT_BYTES = 2**25
 #: The time of one call from the interpreter, and of a complex exponential, in operations.
 _CALL_COST, _EXPONENTIAL_COST = 3e5, 1e3
 
+#: Making room for a moment and adding into it takes as long as summing this many items.
+_STORING = 100
+
 
 class Demand(NamedTuple):
-    """Within ``radius`` of z = 0, each weight may be off by ``tolerance``."""
+    """Where ``|z| ≤ radius`` and ``|Re z| ≤ real``, each weight may be off by ``tolerance``."""
 
     radius: float
+    real: float
     tolerance: float
-    imaginary: bool = False
 
     def fewest_bins(self, span: float) -> float:
         """Return how many bins a range of values needs, at any order."""
-        return self.radius * span / (2 * (_WIDEST_WAVE if self.imaginary else _WIDEST_BIN))
+        return span / 2 * max(self.radius / _WIDEST_WAVE, self.real / _WIDEST_BIN)
 
 
 @dataclass(frozen=True)
@@ -53,12 +59,19 @@ class Rule:
     to_lagrange: np.ndarray
     radius: float
 
+    @cached_property
+    def _half(self) -> float:
+        return float((self.ends - self.starts).max() / 2)
+
+    def covers(self, z: np.ndarray) -> np.ndarray:
+        """Return where the weights are within the tolerance that the rule was made for."""
+        return (np.abs(z) <= self.radius) & (self._half * np.abs(z.real) <= _WIDEST_BIN * 1.001)
+
     def errors(self, z: np.ndarray) -> np.ndarray:
         """Return bounds on the relative error of every item's weight, at each z."""
-        half = (self.ends - self.starts).max() / 2
         with np.errstate(over="ignore"):
-            growth = np.exp(2 * half * np.abs(z.real))
-            return _remainder(half * np.abs(z), len(self.to_lagrange)) * growth
+            growth = np.exp(2 * self._half * np.abs(z.real))
+            return (_remainder(self._half * np.abs(z), len(self.to_lagrange)) + EPS) * growth
 
     def shares(self, values: np.ndarray) -> list[tuple[np.ndarray, int, np.ndarray | None]]:
         """Return groups (items, first node, weights (items, nodes) or None for a single node)."""
@@ -85,7 +98,7 @@ def cheapest_rule(
     """
     boundaries = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
     distinct, product = ordered[boundaries[:-1]], 2.0 * rank**2
-    node_cost = 2 * product * n_points + n_blocks * (_CALL_COST + 10 * product)
+    node_cost = 2 * product * n_points + n_blocks * (_CALL_COST + _STORING * product)
     best, least = None, n_points * (2 * product + 40 * rank + _EXPONENTIAL_COST) * len(ordered)
     span = float(distinct[-1] - distinct[0])
     fewest = max(demand.fewest_bins(span) for demand in demands)

@@ -7,7 +7,7 @@ import numpy as np
 from dpptest._kernels.base import Kernel
 from dpptest._kernels.factored import Factored
 from dpptest._kernels.linalg import EPS
-from dpptest._transform.damping import MOST_MOMENTS, Damping
+from dpptest._transform.damping import Damping
 from dpptest._transform.moments import Moments
 from dpptest._transform.rule import Demand, cheapest_rule
 
@@ -19,6 +19,9 @@ _UNDAMPED = 1 / 6
 
 #: The moments of single values are merged for a run only if they have this many entries.
 _WORTH_MERGING = 2**18
+
+#: Merged moments reach this many times as far as the run that first asks for them.
+_MERGED_REACH = 3.01
 
 
 class Summary:
@@ -49,9 +52,12 @@ class Summary:
 
     def negligible(self, z: np.ndarray) -> np.ndarray:
         """Return the nodes of a run at which ``det(B + M)`` is known to be as good as 0."""
-        if self.damping is None or self.held is None or len(z) < _RUN:
-            return np.zeros(len(z), dtype=bool)
-        return self.damping.is_negligible(self.held, z)
+        if self.damping is not None and self.held is not None and len(z) >= _RUN:
+            negligible = self.damping.is_negligible(self.held, z)
+            # A run that needs new moments is left whole, or it would be taken for stray probes.
+            if not negligible.any() or self._served(z[~negligible]).all():
+                return negligible
+        return np.zeros(len(z), dtype=bool)
 
     @cached_property
     def _ordered(self) -> np.ndarray:
@@ -61,7 +67,7 @@ class Summary:
         """Return where the moments that are held are accurate enough."""
         if self.held is None:
             return np.zeros(len(z), dtype=bool)
-        served = np.abs(z) <= self.held.rule.radius
+        served = self.held.rule.covers(z)
         if self.damping is not None and not served.all():
             served |= self.damping.is_accurate(self.held, z)
         return served
@@ -71,21 +77,23 @@ class Summary:
         if not isinstance(self.kernel, Factored) or not self.kernel.rank:
             return None
         radius, factors = float(np.abs(z).max()), self.kernel.factors
-        lasting = radius <= self.first_radius or len(z) >= _RUN
+        real = float(np.abs(z.real).max())
+        first = self.held is None and radius <= self.first_radius
+        lasting = first or len(z) >= _RUN
         n_points = max(3 * len(z), 2 * _RUN) if lasting else len(z)
         settings = n_points, self.kernel.rank, factors.n_blocks
-        if self.damping is not None and self.held is None and radius <= self.first_radius:
-            near = Demand(_UNDAMPED * self.first_radius, self.tolerance)
-            far = Demand(self.first_radius, self.damping.tolerance())
+        if first and self.damping is not None:
+            near = Demand(_UNDAMPED * self.first_radius, 0.0, self.tolerance)
+            far = Demand(self.first_radius, real, self.damping.tolerance)
             rule = cheapest_rule(self._ordered, [near, far], *settings)
-            if rule is not None and len(rule.nodes) <= MOST_MOMENTS:
+            if rule is not None and len(rule.nodes) <= self.damping.most_moments:
                 self.held = Moments.of(factors, self.values, rule)
                 if self._served(z).all():
                     return self.held
         # A rule that will be kept looks ahead, as far as a rule of fair size can.
         furthest = self.first_radius if radius <= self.first_radius else 2 * radius
         reaches = [r for r in furthest / 2.0 ** np.arange(4 * lasting) if r > radius] + [radius]
-        demands = ([Demand(reach, self.tolerance)] for reach in reaches)
+        demands = ([Demand(reach, real, self.tolerance)] for reach in reaches)
         rules = (cheapest_rule(self._ordered, demand, *settings) for demand in demands)
         if (rule := next(filter(None, rules), None)) is None:
             return None
@@ -104,7 +112,7 @@ class Summary:
             return self._merged
         if len(z) < _RUN or len(nodes) * exact.order**2 < _WORTH_MERGING:
             return exact
-        demand = Demand(3.01 * radius, self.tolerance, imaginary=True)
+        demand = Demand(_MERGED_REACH * radius, 0.0, self.tolerance)
         rule = cheapest_rule(nodes, [demand], 2 * len(z), exact.order, 1)
         if rule is None or np.isinf(rule.radius):
             return exact
