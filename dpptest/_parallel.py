@@ -62,6 +62,17 @@ def serial_blas() -> Iterator[int]:
                 limiter.restore_original_limits()
 
 
+@contextmanager
+def single_threaded() -> Iterator[None]:
+    """Keep the work within to this thread, since it is one of several tasks."""
+    token = _in_task.set(True)
+    try:
+        with serial_blas():
+            yield
+    finally:
+        _in_task.reset(token)
+
+
 def blas_for(order: int) -> AbstractContextManager[Any]:
     """Return the setting of BLAS threads that suits work on matrices of this order."""
     return serial_blas() if order < LARGE_ORDER else nullcontext()
@@ -91,13 +102,9 @@ def spread(function: Callable[[T], R], tasks: Sequence[T]) -> Iterator[R]:
 
 
 def _as_task(function: Callable[[T], R], errors: Any, task: T) -> R:
-    """Run a task as the caller would, whichever thread it falls to; it spreads no further."""
-    token = _in_task.set(True)
-    try:
-        with np.errstate(**errors):
-            return function(task)
-    finally:
-        _in_task.reset(token)
+    """Run a task as the caller would, whichever thread it falls to."""
+    with single_threaded(), np.errstate(**errors):
+        return function(task)
 
 
 def _first_result(function: Callable[[T], R], pending: deque[tuple[Future[R], T]]) -> R:

@@ -27,7 +27,7 @@ _PADDING = 1 / 32
 MOST_POINTS = 2**22
 
 #: The fewest cells in a table, which keeps interpolation small relative to the far tails.
-_FEWEST_CELLS = 2**15
+_FEWEST_CELLS = 2**14
 
 
 @dataclass(frozen=True)
@@ -160,7 +160,7 @@ class Series:
         if frame.lattice is None:
             bend = np.pi / 2 * np.abs(self.coefficients) @ (weights * np.arange(1, len(self) + 1))
             size = max(np.sqrt(bend / resolution), 8 * len(self), _FEWEST_CELLS)
-            size = min(1 << int(np.ceil(np.log2(size))), MOST_POINTS)
+            size = 2 * scipy.fft.next_fast_len(int(min(size, MOST_POINTS) + 1) // 2, real=True)
         x = np.arange(size + 1) / size
         known = self.mass * x if self.guide is None else self._guide_sums
         raw = known + self.integrated(weights * self._on_lattice(), size)

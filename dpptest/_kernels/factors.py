@@ -12,6 +12,12 @@ from dpptest._parallel import even_slices, slices, spread
 #: Entries of a block of rows that is worked on at once; it should stay in cache.
 _BLOCK_ENTRIES = 2**18
 
+#: Entries of the scaled copies of a block that exist at once. Fresh memory is slower than the sums.
+_SCALED_ENTRIES = 2**16
+
+#: Below this many multiplications, threads that share bins lose more in the cache than they gain.
+_BRIEF = 2**27
+
 
 class Quadrature(Protocol):
     """A rule that shares each item among a few nodes, by its value."""
@@ -112,21 +118,27 @@ class Factors:
             (items[at], first, shares[at])
             for items, first, shares in groups
             if shares is not None
-            for at in _equal_blocks(len(items), max(_BLOCK_ENTRIES // (d * shares.shape[1]), 2 * d))
+            for at in _equal_blocks(len(items), max(_BLOCK_ENTRIES // (d * shares.shape[1]), 6 * d))
         ]
-        for (_, first, _), part in zip(blocks, spread(share, blocks), strict=True):
+        brief = sum(shares.size for _, _, shares in blocks) * d * d < _BRIEF
+        parts = map(share, blocks) if brief else spread(share, blocks)
+        for (_, first, _), part in zip(blocks, parts, strict=True):
             result[first : first + len(part)] += part
         return result
 
     def _shared(self, shares: np.ndarray) -> np.ndarray:
         """Return the `gram` of shares that are above −1 and add up to 1 for each item."""
-        if not self.hermitian:
-            return adjoint(self.v) @ (shares[:, :, None] * self.u)
+        result = np.empty((len(shares), self.shape[1], self.shape[1]), self.u.dtype)
         # Raised by 1 the shares have square roots, and a symmetric product is half the work.
-        scaled = np.sqrt(shares + 1, order="C")[:, :, None] * self.u
-        raised = adjoint(scaled) @ scaled
-        raised -= raised.sum(axis=0) / (len(shares) + 1)
-        return raised
+        scales = np.sqrt(shares + 1, order="C") if self.hermitian else np.ascontiguousarray(shares)
+        step = max(1, _SCALED_ENTRIES // self.u.size)
+        buffer = np.empty((min(step, len(shares)), *self.shape), self.u.dtype)
+        for at in slices(len(shares), step):
+            scaled = np.multiply(scales[at, :, None], self.u, out=buffer[: at.stop - at.start])
+            np.matmul(adjoint(scaled if self.hermitian else self.v), scaled, out=result[at])
+        if self.hermitian:
+            result -= result.sum(axis=0) / (len(shares) + 1)
+        return result
 
 
 def _equal_blocks(total: int, most: int) -> list[slice]:

@@ -32,11 +32,11 @@ def diagonals(matrices: np.ndarray) -> np.ndarray:
 def log_det(matrices: np.ndarray, plus: np.ndarray | None = None) -> np.ndarray:
     """Return the complex logarithm of each determinant; its real part is −inf if singular.
 
-    ``plus`` is first added to the matrices, with broadcasting.
+    ``plus``, whose shape is the end of theirs, is first added to the matrices.
     """
     with np.errstate(divide="ignore", invalid="ignore"):
         if matrices.shape[-1] >= _LAPACK_ORDER and matrices.size:
-            return _log_det_by_lapack(matrices, np.zeros(1) if plus is None else plus)
+            return _log_det_by_lapack(matrices, plus)
         matrices = matrices if plus is None else matrices + plus
         if matrices.shape[-1] == 1:
             return np.log(np.abs(matrices[..., 0, 0])) + 1j * np.angle(matrices[..., 0, 0])
@@ -44,18 +44,22 @@ def log_det(matrices: np.ndarray, plus: np.ndarray | None = None) -> np.ndarray:
     return magnitude + 1j * np.angle(sign)
 
 
-def _log_det_by_lapack(matrices: np.ndarray, plus: np.ndarray) -> np.ndarray:
+def _log_det_by_lapack(matrices: np.ndarray, plus: np.ndarray | None) -> np.ndarray:
     """Form and factor each sum in one buffer, which stays in cache."""
-    buffer = np.empty(matrices.shape[-2:], np.result_type(matrices, plus))
+    order = matrices.shape[-1]
+    flat = matrices.reshape(-1, order, order)
+    addends = np.zeros(1) if plus is None else plus.reshape(-1, order, order)
+    buffer = np.empty((order, order), np.result_type(flat, addends))
     (getrf,) = scipy.linalg.get_lapack_funcs(("getrf",), (buffer,))
-    matrices, plus = np.broadcast_arrays(matrices, plus.astype(buffer.dtype, copy=False))
-    pivots, swaps = np.empty(matrices.shape[:-1], buffer.dtype), np.empty(matrices.shape[:-1], int)
-    for at in np.ndindex(matrices.shape[:-2]):
-        np.add(matrices[at], plus[at], out=buffer)
-        triangles, swaps[at], _ = getrf(buffer.T, overwrite_a=True)
-        pivots[at] = triangles.diagonal()
-    signs = np.where(swaps == np.arange(len(buffer)), 1, -1) * np.exp(1j * np.angle(pivots))
-    return np.log(np.abs(pivots)).sum(axis=-1) + 1j * np.angle(signs.prod(axis=-1))
+    addends = addends.astype(buffer.dtype, copy=False)
+    pivots, swaps = np.empty((len(flat), order), buffer.dtype), np.empty((len(flat), order), int)
+    for position, matrix in enumerate(flat):
+        np.add(matrix, addends[position % len(addends)], out=buffer)
+        triangles, swaps[position], _ = getrf(buffer.T, overwrite_a=True)
+        pivots[position] = triangles.diagonal()
+    signs = np.exp(1j * np.angle(pivots)).prod(axis=1)
+    signs *= (-1.0) ** (swaps != np.arange(order)).sum(axis=1)
+    return (np.log(np.abs(pivots)).sum(axis=1) + 1j * np.angle(signs)).reshape(matrices.shape[:-2])
 
 
 def row_lengths(rows: np.ndarray) -> np.ndarray:

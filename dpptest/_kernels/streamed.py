@@ -12,7 +12,7 @@ from dpptest._kernels.arrays import is_dask, widened
 from dpptest._kernels.factors import Factors, Quadrature
 from dpptest._kernels.linalg import adjoint
 from dpptest._memory import require_memory
-from dpptest._parallel import slices, spread
+from dpptest._parallel import single_threaded, slices, spread
 from dpptest._progress import progress
 
 #: Entries in a block of rows: 64 MB of doubles, so that each bin of values has many rows.
@@ -152,7 +152,9 @@ class _Task:
         self.method, self.rest = method, rest
 
     def __call__(self, a: np.ndarray, b: np.ndarray | None) -> np.ndarray:
-        return _apply(self.method, a, b, *self.rest)
+        # The scheduler has its own threads, and decides how many cores to use.
+        with single_threaded():
+            return _apply(self.method, a, b, *self.rest)
 
 
 def _block(a: np.ndarray, b: np.ndarray | None, scale: np.ndarray | None) -> Factors:

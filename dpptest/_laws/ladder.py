@@ -29,6 +29,9 @@ from dpptest._transform.total import Total
 #: Tilted laws drop the items whose chances add up to less than this, which is below their rounding.
 _NEGLIGIBLE = 1e-20
 
+#: A rung is interpolated this finely, which keeps a relative 1e-6 far from its centre too.
+_RESOLUTION = 3e-8
+
 #: A listing is accurate in relative terms until its masses underflow.
 _UNDERFLOW = 1e-280
 
@@ -118,7 +121,9 @@ class Ladder:
             self.end, self.end_radius = float(table.knots[0]), float(table.radius[0])
         # A tilt of an exact law is exact for about the same work, which it is then given.
         work = goal.limit / 4 if table.exact else goal.work / 16
-        self.goal = Goal(min(goal.target, 1e-10), work, 0.05, max(work, goal.limit / 32), 1e-7)
+        self.goal = Goal(
+            min(goal.target, 1e-10), work, 0.05, max(work, goal.limit / 32), _RESOLUTION
+        )
         self.rungs = [Rung(table, 0.0, 0.0, 0.0, untilted_digits(total))]
         #: Below ``levels[j]``, in log-probability, the rungs up to j may need the next one.
         self.levels = [self.rungs[0].frontier[1]]

@@ -5,6 +5,8 @@ comes or goes, or one replaces another. With these rates, ``|φ(ω)| ≤ exp(−
 Hermitian kernel. A negative ``K_ij K_ji`` means that two items come and go together.
 """
 
+from functools import cache
+
 import numpy as np
 
 from dpptest._inversion.revivals import Suspects, find_suspects
@@ -62,6 +64,12 @@ def _shares(rates: np.ndarray) -> np.ndarray | None:
     return rates / rates.sum() if len(rates) else None
 
 
+@cache
+def _marks(count: int) -> np.ndarray:
+    """Even spacing could lock on to a period in the items; seeded jitter cannot."""
+    return np.arange(count) + np.random.default_rng(0).random(count)
+
+
 def _sample(
     sizes: np.ndarray, count: int, total: float | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -73,8 +81,7 @@ def _sample(
         chosen = np.flatnonzero(sizes)
         return chosen, np.ones(len(chosen)) if total is None else sizes[chosen]
     cumulative = np.cumsum(sizes)
-    # Even spacing could lock on to a period in the items; seeded jitter cannot.
-    marks = (np.arange(count) + np.random.default_rng(0).random(count)) * (cumulative[-1] / count)
+    marks = _marks(count) * (cumulative[-1] / count)
     chosen, hits = np.unique(np.searchsorted(cumulative[:-1], marks), return_counts=True)
     shares = hits * (cumulative[-1] / count)
     return chosen, shares / sizes[chosen] if total is None else shares

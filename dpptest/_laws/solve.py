@@ -74,9 +74,11 @@ class Setting:
         sizes = np.maximum(np.abs(total.values), np.abs(total.values - transform.values))
         if (lattice := find_lattice(transform.values, sizes)) is None:
             transform.loosen(accuracy / 3)
+            tail = max(WINDOW_TAIL, accuracy / 100)
         else:
             transform.snap(lattice.step)
-        return cls(transform, chernoff_window(transform, ends, WINDOW_TAIL), lattice, dyadic)
+            tail = WINDOW_TAIL
+        return cls(transform, chernoff_window(transform, ends, tail), lattice, dyadic)
 
     @property
     def exact_nodes(self) -> float:

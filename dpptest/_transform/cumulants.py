@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dpptest._model.sizes import log_generating, log_nonempty, log_radius, log_sum
+from dpptest._model.sizes import log_nonempty, log_radius, log_sum
 from dpptest._transform.coefficients import GENERIC_POINT, log_coefficients, spectra
 from dpptest._transform.damping import Damping
 from dpptest._transform.pencil import Pencil, Reduction
@@ -48,10 +48,7 @@ class Cumulant:
         self.cost, self.noise = self.pencil.cost, self.pencil.noise
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
-        logs = np.full(len(z), -np.inf + 0j)
-        if (live := ~self.summary.negligible(z)).any():
-            logs[live] = self.pencil.map(log_generating, z[live])
-        return logs
+        return self.pencil.log_determinants(z)
 
     def snap(self, step: float) -> None:
         """Move the values onto their lattice: a removed offset leaves its rounding behind."""
@@ -62,7 +59,7 @@ class Cumulant:
         # Perturbing every weight by δ moves a product of k of them by kδ.
         self.summary.tolerance += error / (4 + 2 * self.total.chances.sum())
         mass = np.exp(self.total.process.log_mass)
-        self.summary.damping = Damping.of(self.pencil.kernel, error * mass)
+        self.summary.damping = Damping.of(self.pencil.kernel, error * mass, self.scale)
         self.noise += error
         if error > _SHORT_SERIES:
             self.summary.first_radius = _FIRST_RADIUS / self.scale

@@ -16,9 +16,13 @@ import numpy as np
 from dpptest._kernels.base import Kernel
 from dpptest._kernels.factored import Factored
 from dpptest._transform.moments import Moments
+from dpptest._transform.rule import Demand
 
 #: Beyond this many moments, the products of their pairs take too much memory.
 _MOST_MOMENTS = 1024
+
+#: In reciprocal standard deviations: where damping sets in, and where the first revivals end.
+_UNDAMPED, _REVIVALS = 4.0, 48.0
 
 #: A forecast of less damping than this is not worth checking.
 _WORTHWHILE = 0.01
@@ -39,44 +43,47 @@ class Damping:
 
     kernel: Kernel
     error: float
+    #: A rough standard deviation of the statistic.
+    scale: float
     #: The damping to count on at high frequencies. It is a forecast, and each point is checked.
     forecast: float
 
     @classmethod
-    def of(cls, kernel: Kernel, error: float) -> "Damping | None":
+    def of(cls, kernel: Kernel, error: float, scale: float) -> "Damping | None":
         """Return the kernel's damping, or None if there is too little to use."""
         if not (error > 0 and kernel.hermitian and isinstance(kernel, Factored)):
             return None
         # This is the mean of ‖A‖_F² when the weights' phases are random.
         squares = (np.abs(kernel.complement[0]) ** 2).sum() + (kernel.inclusion**2).sum()
         forecast = float(_product_bound(np.sqrt(squares), kernel.order - 1) ** _CAUTION)
-        return cls(kernel, error, forecast) if forecast < _WORTHWHILE else None
+        return cls(kernel, error, scale, forecast) if forecast < _WORTHWHILE else None
 
     @property
     def most_moments(self) -> float:
         """With more moments than this, their norms would cost more than a pass over the items."""
         return min(_MOST_MOMENTS, 4 * self.kernel.n_items**0.5)
 
-    @property
-    def tolerance(self) -> float:
-        """The error in the weights that should do at high frequencies, and at real z."""
+    def demands(self, strict: Demand) -> list[Demand]:
+        """Return what should do in place of a demand: as much near 0, and less beyond."""
         felt = self.kernel.inclusion.sum() * self.forecast
-        return float(self.error / max(felt, self.error * self.kernel.order / _EXPONENT_ERROR))
+        loose = self.error / max(felt, self.error * self.kernel.order / _EXPONENT_ERROR)
+        return [
+            Demand(_UNDAMPED / self.scale, 0.0, strict.tolerance),
+            Demand(max(strict.radius, _REVIVALS / self.scale), strict.real, loose),
+        ]
 
-    def is_accurate(self, moments: Moments, z: np.ndarray) -> np.ndarray:
-        """Return where the moments can serve, whatever the radius of their rule."""
+    def judge(self, moments: Moments, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return where the moments are accurate enough, and where the determinant counts as 0."""
         errors, order = moments.rule.errors(z), moments.order
-        felt = self.kernel.inclusion.sum() * _product_bound(self._norms(moments, z), order - 1)
+        norms = self._norms(moments, z, errors)
+        allowed = self.error / self.kernel.inclusion.sum() / _product_bound(norms, order - 1)
         # At real z the transform is a sum of positive terms, each with at most D weights.
-        return np.where(z.imag == 0, errors <= _EXPONENT_ERROR / order, errors <= self.error / felt)
+        allowed[z.imag == 0] = _EXPONENT_ERROR / order
+        return errors <= allowed, _product_bound(norms, order) <= self.error
 
-    def is_negligible(self, moments: Moments, z: np.ndarray) -> np.ndarray:
-        """Return where the determinant may be taken as 0."""
-        return _product_bound(self._norms(moments, z), moments.order) <= self.error
-
-    def _norms(self, moments: Moments, z: np.ndarray) -> np.ndarray:
+    def _norms(self, moments: Moments, z: np.ndarray, errors: np.ndarray) -> np.ndarray:
         """Return bounds on ‖A‖_F, true or interpolated; off the imaginary axis, infinity."""
-        errors, norms = moments.rule.errors(z), np.full(len(z), np.inf)
+        norms = np.full(len(z), np.inf)
         known = (z.real == 0) & (errors < 1) & (len(moments.rule.nodes) <= self.most_moments)
         if known.any():
             slack = errors[known] * np.sqrt(moments.order) + _NORM_ROUNDING

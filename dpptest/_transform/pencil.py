@@ -8,6 +8,7 @@ import numpy as np
 from dpptest._kernels.base import Kernel
 from dpptest._kernels.linalg import EPS, Stacks
 from dpptest._memory import require_memory
+from dpptest._model.sizes import log_generating
 from dpptest._parallel import LARGE_ORDER, slices, spread
 from dpptest._progress import progress
 from dpptest._transform.moments import Moments
@@ -45,13 +46,19 @@ class Pencil:
 
     def map(self, reduction: Reduction, z: np.ndarray) -> np.ndarray:
         """Return ``reduction`` at each point of a flat, nonempty array."""
-        z = z if z.imag.any() else z.real
-        plan = self.summary.plan(z)
+        plan = self.summary.plan(z, skip=False)
         results = np.concatenate([self._map(reduction, z[at], moments) for at, moments in plan])
         return results[np.argsort(np.concatenate([at for at, _ in plan]), kind="stable")]
 
+    def log_determinants(self, z: np.ndarray) -> np.ndarray:
+        """Return ``log det(B + M)``, or −inf where damping shows it to be negligible."""
+        logs = np.full(len(z), -np.inf + 0j)
+        for at, moments in self.summary.plan(z, skip=True):
+            logs[at] = self._map(log_generating, z[at], moments)
+        return logs
+
     def _map(self, reduction: Reduction, z: np.ndarray, held: Moments | None) -> np.ndarray:
-        kernel = self.kernel
+        kernel, z = self.kernel, z if z.imag.any() else z.real
         require_memory(64.0 * self._entries, "the transform", "use a kernel of lower rank")
         # Long tasks read the moments fewer times; a short run is still cut in two.
         longest = _TASK_ENTRIES // (self._entries + 1)

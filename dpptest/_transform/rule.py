@@ -8,7 +8,7 @@ turns a sum over N items into a sum over the nodes, for every z up to some radiu
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -140,9 +140,14 @@ def _rule(distinct: np.ndarray, cuts: np.ndarray, order: int, radius: float) -> 
     first = np.flatnonzero(opens)
     starts, ends = distinct[first], distinct[np.append(first[1:], len(distinct)) - 1]
     order = order if crowded.any() else 1
-    points = chebyshev.chebpts1(order)
+    points, to_lagrange = _chebyshev(order)
     grid = starts[:, None] + (ends - starts)[:, None] * (points + 1) / 2
     used = (ends > starts)[:, None] | (np.arange(order) == 0)
     firsts = np.concatenate([[0], np.cumsum(used.sum(axis=1))])
-    to_lagrange = np.linalg.inv(chebyshev.chebvander(points, order - 1))
     return Rule(starts, ends, firsts, grid[used], to_lagrange, radius if order > 1 else np.inf)
+
+
+@cache
+def _chebyshev(order: int) -> tuple[np.ndarray, np.ndarray]:
+    points = chebyshev.chebpts1(order)
+    return points, np.linalg.inv(chebyshev.chebvander(points, order - 1))

@@ -14,9 +14,6 @@ from dpptest._transform.rule import Demand, cheapest_rule
 #: Fewer points than this are taken for stray probes, not for the start of a longer run.
 _RUN = 16
 
-#: Damping is counted on beyond this share of the first radius.
-_UNDAMPED = 1 / 6
-
 #: The moments of single values are merged for a run only if they have this many entries.
 _WORTH_MERGING = 2**18
 
@@ -39,56 +36,51 @@ class Summary:
         self.held: Moments | None = None
         self._merged: Moments | None = None
 
-    def plan(self, z: np.ndarray) -> list[tuple[np.ndarray, Moments | None]]:
-        """Return groups of positions in z, each with its moments, or None to sum the items anew."""
-        served = self._served(z)
-        if served.any() and not served.all() and len(z) < _RUN:
-            near, far = np.flatnonzero(served), np.flatnonzero(~served)
-            return [(near, self.held), (far, self._summed(z[far]))]
-        moments = self.held if served.all() else self._summed(z)
-        if moments is not None and np.isinf(moments.rule.radius) and not z.real.any():
-            moments = self._fewer(moments, z)
-        return [(np.arange(len(z)), moments)]
+    def plan(self, z: np.ndarray, skip: bool) -> list[tuple[np.ndarray, Moments | None]]:
+        """Return groups of positions in z, each with its moments, or None to sum the items anew.
 
-    def negligible(self, z: np.ndarray) -> np.ndarray:
-        """Return the nodes of a run at which ``det(B + M)`` is known to be as good as 0."""
-        if self.damping is not None and self.held is not None and len(z) >= _RUN:
-            negligible = self.damping.is_negligible(self.held, z)
-            # A run that needs new moments is left whole, or it would be taken for stray probes.
-            if not negligible.any() or self._served(z[~negligible]).all():
-                return negligible
-        return np.zeros(len(z), dtype=bool)
+        With ``skip``, the nodes of a run at which ``det(B + M)`` is as good as 0 are left out.
+        """
+        run, (served, negligible) = len(z) >= _RUN, self._judged(z)
+        live = ~(negligible & skip & run)
+        near, far = np.flatnonzero(live & served), np.flatnonzero(live & ~served)
+        if run and len(far):
+            near, far = near[:0], np.flatnonzero(live)
+        groups = [(near, self.held)] if len(near) else []
+        if len(far):
+            groups.append((far, self._summed(z[far], run)))
+        return [(at, self._fewer(moments, z[at])) for at, moments in groups]
 
     @cached_property
     def _ordered(self) -> np.ndarray:
         return np.sort(self.values)
 
-    def _served(self, z: np.ndarray) -> np.ndarray:
-        """Return where the moments that are held are accurate enough."""
+    def _judged(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return where the moments held are accurate enough, and where they show no need."""
+        nowhere = np.zeros(len(z), dtype=bool)
         if self.held is None:
-            return np.zeros(len(z), dtype=bool)
-        served = self.held.rule.covers(z)
-        if self.damping is not None and not served.all():
-            served |= self.damping.is_accurate(self.held, z)
-        return served
+            return nowhere, nowhere
+        accurate, negligible = (
+            (nowhere, nowhere) if self.damping is None else self.damping.judge(self.held, z)
+        )
+        return accurate | self.held.rule.covers(z), negligible
 
-    def _summed(self, z: np.ndarray) -> Moments | None:
+    def _summed(self, z: np.ndarray, run: bool) -> Moments | None:
         """Return new moments that serve every z, or None if they would not pay."""
         if not isinstance(self.kernel, Factored) or not self.kernel.rank:
             return None
         radius, factors = float(np.abs(z).max()), self.kernel.factors
         real = float(np.abs(z.real).max())
         first = self.held is None and radius <= self.first_radius
-        lasting = first or len(z) >= _RUN
+        lasting = first or run
         n_points = max(3 * len(z), 2 * _RUN) if lasting else len(z)
         settings = n_points, self.kernel.rank, factors.n_blocks
         if first and self.damping is not None:
-            near = Demand(_UNDAMPED * self.first_radius, 0.0, self.tolerance)
-            far = Demand(self.first_radius, real, self.damping.tolerance)
-            rule = cheapest_rule(self._ordered, [near, far], *settings)
+            strict = Demand(self.first_radius, real, self.tolerance)
+            rule = cheapest_rule(self._ordered, self.damping.demands(strict), *settings)
             if rule is not None and len(rule.nodes) <= self.damping.most_moments:
                 self.held = Moments.of(factors, self.values, rule)
-                if self._served(z).all():
+                if self._judged(z)[0].all():
                     return self.held
         # A rule that will be kept looks ahead, as far as a rule of fair size can.
         furthest = self.first_radius if radius <= self.first_radius else 2 * radius
@@ -102,11 +94,13 @@ class Summary:
             self.held = moments
         return moments
 
-    def _fewer(self, exact: Moments, z: np.ndarray) -> Moments:
+    def _fewer(self, exact: Moments | None, z: np.ndarray) -> Moments | None:
         """Return the moments of single values, merged into bins if that pays at these frequencies.
 
         Merging reads no items, and leaves the single values to serve the probes far beyond.
         """
+        if exact is None or np.isfinite(exact.rule.radius) or z.real.any():
+            return exact
         radius, nodes = float(np.abs(z).max()), exact.rule.nodes
         if self._merged is not None and radius <= self._merged.rule.radius:
             return self._merged

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from dpptest._inversion.lattice import Lattice, Rounding, find_lattice, lattice_masses
 from dpptest._inversion.revivals import find_suspects
-from dpptest._inversion.series import Frame, Series, atom_coefficients
+from dpptest._inversion.series import Frame, Series, atom_coefficients, phases
 from dpptest._inversion.transform import chernoff_window
 from dpptest._inversion.vaaler import enclosure
 
@@ -50,6 +50,22 @@ def test_the_series_and_its_bounds(lattice):
         assert (lower <= TRUTH.cdf(t)).all() and (TRUTH.cdf(t) <= upper).all()
         # The width is the mass of one wavelength at the peak, and a little for the grid.
         assert (upper - lower).max() < 1.2 * TRUTH.pmf(1500) * series.frame.period / 65
+
+
+@pytest.mark.parametrize(("turns", "count"), [(1, 1), (-7, 100), (10**15 + 1, 4097)])
+def test_phases(turns, count):
+    truth = np.exp(2j * np.pi * np.array([k * turns % 8194 for k in range(count)]) / 8194)
+    assert_allclose(phases(turns, 8194, count), truth, atol=1e-14, rtol=0)
+
+
+@pytest.mark.parametrize("still", [0.0, 1e-9])
+def test_moves_of_no_length_do_not_hide_a_revival(still):
+    lengths, rates = np.append(np.arange(-9, 10) * 1e-3 + 3.0, still), np.append(np.ones(19), 50.0)
+    found = find_suspects(lengths, rates, lengths)
+    best = found.depths < 3
+    truth = (1 - np.cos(np.outer(found.frequencies[best], lengths))) @ rates
+    assert found.frequencies[best].max() > 6000
+    assert_allclose(found.depths[best], truth, atol=1.0)
 
 
 def test_atom_coefficients():

@@ -188,3 +188,15 @@ def test_invalid_nonsymmetric_likelihood_at_any_scale(scale):
         DPP.from_likelihood(scale * gaussian((30, 30)))
     with pytest.raises(InvalidKernelError, match="negative"):
         DPP.from_likelihood_factors(scale * Z, gaussian((30, 4), seed=1))
+
+
+@pytest.mark.parametrize("symmetric", [True, False])
+@pytest.mark.parametrize("scale", [1e-3, 1.0])
+def test_excluding_light_or_heavy_items(scale, symmetric):
+    A, B = nonsymmetric_factors(np.random.default_rng(0), 60, 8, 0.5)
+    A = B.copy() if symmetric else A
+    A[:3] *= scale
+    B[:3] *= scale
+    given = DPP.from_likelihood_factors(A, B).condition(exclude=[0, 2, 1])
+    A[:3] = B[:3] = 0.0
+    assert_allclose(given.inclusion_probabilities(), np.diag(marginal(A @ B.T)), atol=1e-13)
