@@ -12,6 +12,7 @@ from dpptest._inversion.lattice import Rounding
 from dpptest._inversion.revivals import Suspects
 from dpptest._inversion.series import MOST_POINTS, Series
 from dpptest._inversion.table import Table
+from dpptest._inversion.transform import is_dear
 
 #: An unresolved atom J leaves an error of J/2 and adds J/5 to each octave; a crowd of small atoms
 #: leaves two to five times what it adds. A steep decay leaves less than the top octave itself.
@@ -24,7 +25,7 @@ _REVIVAL_FACTOR = 2.0
 #: How far exp(−Q) is trusted as an exponent: before any probe, and at most after some.
 _FIRST_TRUST, _MOST_TRUST = 0.75, 1.25
 
-_FIRST_NODES = 32
+_FIRST_NODES, _FEWEST_PROBES = 32, 6
 
 #: A law this narrow, relative to the values that it is made of, is a point.
 _POINT_BLUR = 1e-12
@@ -82,6 +83,11 @@ class Inversion:
         def affordable(error: float) -> int:
             # A node also costs its share of the FFTs and of the table.
             nodes = goal.allowance(error) / (series.transform.cost + 1e5)
+            step = series.spacing * np.arange(len(series) + 1, count + 1)
+            if count <= min(nodes, most_nodes) and is_dear(
+                series.transform, step, goal.allowance(error)
+            ):
+                nodes = len(series)
             return min(max(int(nodes), 2 * _FIRST_NODES), most_nodes)
 
         while True:
@@ -147,7 +153,7 @@ class Inversion:
         if not self.suspects.bounding:
             # The moves may describe a law with more variance than this one, and so overstate Q.
             depths = depths * min(1.0, series.deviation() / self.suspects.deviation) ** 2
-        allowed = max(6, goal.work / series.transform.cost / 8)
+        allowed = max(_FEWEST_PROBES, goal.work / series.transform.cost / 8)
         while True:
             heights = self._heights()
             probed, trust = ~np.isnan(heights), 1.0 if self.suspects.bounding else _FIRST_TRUST
@@ -160,6 +166,10 @@ class Inversion:
             if unknown.sum() <= max(negligible, ripples.sum() / 4) or probed.sum() >= allowed:
                 return ripples
             chosen = np.argsort(-unknown)[: min(max(2, probed.sum()), np.count_nonzero(unknown))]
+            if probed.sum() >= _FEWEST_PROBES and is_dear(
+                series.transform, frequencies[chosen], goal.work
+            ):
+                return ripples
             self._probes[chosen] = np.exp(series.transform(1j * frequencies[chosen]))
 
     def _heights(self) -> np.ndarray:

@@ -11,6 +11,10 @@ _EXPONENT_SLACK = 0.05
 #: The search for a window ends when no more than this share of its width could still be gained.
 _WORTHWHILE = 0.15
 
+#: One step's overhead may be this many times the whole budget, since it runs at the speed of large
+#: products, but no more than a minute or so of them.
+_OVERHEAD, _MOST_OVERHEAD = 4.0, 2e12
+
 
 class Transform(Protocol):
     """The cumulant function ``z ↦ log E[exp(z·(Y − origin))]``, at a flat array of points."""
@@ -27,7 +31,21 @@ class Transform(Protocol):
     def reach(self, side: int) -> float:
         """Return how far along the real axis, on the side ±1, the function is accurate."""
 
+    def overhead(self, z: np.ndarray, count: int) -> float:
+        """Return the operations, beyond their `cost`, of ``count`` points like these."""
+
     def __call__(self, z: np.ndarray) -> np.ndarray: ...
+
+
+def is_dear(transform: Transform, frequencies: np.ndarray, work: float) -> bool:
+    """Return whether the overhead at these frequencies is out of proportion to a budget.
+
+    Budgets count determinants. Their matrices usually cost about as much again, but at high
+    frequencies and with many items they can cost thousands of times more.
+    """
+    some = frequencies[:: -1 - len(frequencies) // 16]
+    allowed = min(_OVERHEAD * work, _MOST_OVERHEAD)
+    return len(some) > 0 and transform.overhead(1j * some, len(frequencies)) > allowed
 
 
 @dataclass(frozen=True)

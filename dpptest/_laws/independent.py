@@ -50,6 +50,9 @@ class IndependentSum:
         # A sum of positive terms is accurate at any tilt; this one resolves any useful window.
         return 2.0**20 / self.scale
 
+    def overhead(self, z: np.ndarray, count: int) -> float:
+        return 0.0
+
     def __call__(self, z: np.ndarray) -> np.ndarray:
         largest = np.maximum(z.real * self.values[0], z.real * self.values[-1])
         sums = np.empty(len(z), dtype=complex)

@@ -9,7 +9,7 @@ from dpptest._inversion.lattice import Lattice, Rounding, find_lattice, lattice_
 from dpptest._inversion.revivals import SCANNED_NODES, Suspects
 from dpptest._inversion.series import MOST_POINTS, Frame, Series
 from dpptest._inversion.table import Table
-from dpptest._inversion.transform import Window, chernoff_window
+from dpptest._inversion.transform import Window, chernoff_window, is_dear
 from dpptest._laws.counts import count_law
 from dpptest._laws.guide import guide_coefficients
 from dpptest._laws.listing import Listing, is_listable, subset_count
@@ -86,6 +86,12 @@ class Setting:
         count = np.inf if self.lattice is None else self.lattice.span(self.window)[1]
         return count / 2 if count <= MOST_POINTS else np.inf
 
+    def is_dear(self, work: float) -> bool:
+        """Return whether the matrices at the lattice's nodes are too dear for this budget."""
+        assert self.lattice is not None
+        frequencies = np.linspace(0, np.pi / self.lattice.step, int(self.exact_nodes) + 1)[1:]
+        return is_dear(self.transform, frequencies, work)
+
     def series(self) -> Series:
         return Series(self.transform, Frame.around(self.window, self.lattice, self.dyadic))
 
@@ -118,7 +124,7 @@ def solve(total: Total, goal: Goal, extra: float, dyadic: bool) -> Solution:
         fewer = min(nodes, setting.exact_nodes / 4 - 32)
         if fewer > 0 and (counted := count_law(total, fewer, WINDOW_TAIL, extra)) is not None:
             table, route = counted, "counts"
-        elif setting.exact_nodes <= nodes:
+        elif setting.exact_nodes <= nodes and not setting.is_dear(_EXACT_PREMIUM * work):
             table, route = setting.exact(ties), "lattice"
         else:
             return None

@@ -50,6 +50,10 @@ class Cumulant:
     def __call__(self, z: np.ndarray) -> np.ndarray:
         return self.pencil.log_determinants(z)
 
+    def overhead(self, z: np.ndarray, count: int) -> float:
+        """Return the operations, beyond their `cost`, of ``count`` points like these."""
+        return self.summary.overhead(z, count)
+
     def snap(self, step: float) -> None:
         """Move the values onto their lattice: a removed offset leaves its rounding behind."""
         self.values[:] = step * np.round(self.values / step)
@@ -171,6 +175,9 @@ class TouchedCumulant(Cumulant):
         # At real z the determinants have few digits, and a difference of them may have none.
         result[(z.real != 0) & (result.real < whole.real - 7)] = np.nan
         return result - self.total.log_touched
+
+    def overhead(self, z: np.ndarray, count: int) -> float:
+        return self.whole.overhead(z, count) + self.part.overhead(z, count)
 
     def snap(self, step: float) -> None:
         super().snap(step)

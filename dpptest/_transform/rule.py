@@ -88,6 +88,11 @@ class Rule:
         ]
 
 
+def term_cost(rank: int) -> float:
+    """Return the operations of adding one item, or one moment, to the matrix at one point."""
+    return 4.0 * rank**2 + 40 * rank + _EXPONENTIAL_COST
+
+
 def cheapest_rule(
     ordered: np.ndarray, demands: Sequence[Demand], n_points: int, rank: int, n_blocks: int
 ) -> Rule | None:
@@ -99,7 +104,7 @@ def cheapest_rule(
     boundaries = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
     distinct, product = ordered[boundaries[:-1]], 2.0 * rank**2
     node_cost = 2 * product * n_points + n_blocks * (_CALL_COST + _STORING * product)
-    best, least = None, n_points * (2 * product + 40 * rank + _EXPONENTIAL_COST) * len(ordered)
+    best, least = None, n_points * len(ordered) * term_cost(rank)
     span = float(distinct[-1] - distinct[0])
     fewest = max(demand.fewest_bins(span) for demand in demands)
     for n_bins in (0, *(2**power for power in range(13))):

@@ -9,10 +9,16 @@ from dpptest._kernels.factored import Factored
 from dpptest._kernels.linalg import EPS
 from dpptest._transform.damping import Damping
 from dpptest._transform.moments import Moments
-from dpptest._transform.rule import Demand, cheapest_rule
+from dpptest._transform.rule import Demand, Rule, cheapest_rule, term_cost
 
 #: Fewer points than this are taken for stray probes, not for the start of a longer run.
 _RUN = 16
+
+#: A pass over the items costs up to this many products ``Vᴴ U`` if its rule is of fair order.
+_ORDINARY_PASS = 16
+
+#: Looking ahead may add this many operations to an ordinary pass.
+_SPECULATION = 2e9
 
 #: The moments of single values are merged for a run only if they have this many entries.
 _WORTH_MERGING = 2**18
@@ -51,6 +57,22 @@ class Summary:
             groups.append((far, self._summed(z[far], run)))
         return [(at, self._fewer(moments, z[at])) for at, moments in groups]
 
+    def overhead(self, z: np.ndarray, count: int) -> float:
+        """Return the operations of forming the matrices at ``count`` points like these.
+
+        One ordinary pass over the items is not charged, since the model itself cost as much.
+        """
+        if not isinstance(self.kernel, Factored) or not self.kernel.rank:
+            return 0.0
+        rule, run = None, count >= _RUN
+        if self.held is not None and np.logical_or(*self._judged(z)).all():
+            terms = len(self.held.rule.nodes)
+        elif (rule := self._strict_rule(z, 3 * count if run else count, run)) is not None:
+            terms = len(rule.nodes)
+        else:
+            terms = self.kernel.n_items
+        return count * terms * term_cost(self.kernel.rank) + self._pass_overhead(rule)
+
     @cached_property
     def _ordered(self) -> np.ndarray:
         return np.sort(self.values)
@@ -69,30 +91,46 @@ class Summary:
         """Return new moments that serve every z, or None if they would not pay."""
         if not isinstance(self.kernel, Factored) or not self.kernel.rank:
             return None
-        radius, factors = float(np.abs(z).max()), self.kernel.factors
-        real = float(np.abs(z.real).max())
-        first = self.held is None and radius <= self.first_radius
-        lasting = first or run
+        factors = self.kernel.factors
+        first = self.held is None and np.abs(z).max() <= self.first_radius
+        lasting = bool(first or run)
         n_points = max(3 * len(z), 2 * _RUN) if lasting else len(z)
-        settings = n_points, self.kernel.rank, factors.n_blocks
         if first and self.damping is not None:
-            strict = Demand(self.first_radius, real, self.tolerance)
-            rule = cheapest_rule(self._ordered, self.damping.demands(strict), *settings)
+            strict = Demand(self.first_radius, float(np.abs(z.real).max()), self.tolerance)
+            rule = self._cheapest(self.damping.demands(strict), n_points)
             if rule is not None and len(rule.nodes) <= self.damping.most_moments:
                 self.held = Moments.of(factors, self.values, rule)
                 if self._judged(z)[0].all():
                     return self.held
-        # A rule that will be kept looks ahead, as far as a rule of fair size can.
-        furthest = self.first_radius if radius <= self.first_radius else 2 * radius
-        reaches = [r for r in furthest / 2.0 ** np.arange(4 * lasting) if r > radius] + [radius]
-        demands = ([Demand(reach, real, self.tolerance)] for reach in reaches)
-        rules = (cheapest_rule(self._ordered, demand, *settings) for demand in demands)
-        if (rule := next(filter(None, rules), None)) is None:
+        if (rule := self._strict_rule(z, n_points, lasting)) is None:
             return None
         moments = Moments.of(factors, self.values, rule)
         if lasting or np.isinf(rule.radius):
             self.held = moments
         return moments
+
+    def _strict_rule(self, z: np.ndarray, n_points: int, lasting: bool) -> Rule | None:
+        """A rule that will be kept looks ahead, as far as a rule of fair size can."""
+        radius, real = float(np.abs(z).max()), float(np.abs(z.real).max())
+        # Reading streamed factors again costs more than a rule of higher order.
+        ahead = 4 if self.kernel.streamed else 2
+        furthest = self.first_radius if radius <= self.first_radius else ahead * radius
+        reaches = [r for r in furthest / 2.0 ** np.arange(4 * lasting) if r > radius] + [radius]
+        for reach in reaches:
+            rule = self._cheapest([Demand(reach, real, self.tolerance)], n_points)
+            if rule is not None and self._pass_overhead(rule) <= _SPECULATION:
+                break
+        return rule
+
+    def _pass_overhead(self, rule: Rule | None) -> float:
+        """Return what a rule's pass over the items costs beyond an ordinary one."""
+        products = 0 if rule is None else len(rule.to_lagrange)
+        return (products - _ORDINARY_PASS) * 2.0 * self.kernel.n_items * self.kernel.order**2
+
+    def _cheapest(self, demands: list[Demand], n_points: int) -> Rule | None:
+        assert isinstance(self.kernel, Factored)
+        rank, n_blocks = self.kernel.rank, self.kernel.factors.n_blocks
+        return cheapest_rule(self._ordered, demands, n_points, rank, n_blocks)
 
     def _fewer(self, exact: Moments | None, z: np.ndarray) -> Moments | None:
         """Return the moments of single values, merged into bins if that pays at these frequencies.

@@ -56,6 +56,40 @@ def test_far_tails_of_a_single_precision_projection_in_zarr(tmp_path):
     assert_allclose(*(y.support() for y in ys))
 
 
+@pytest.fixture
+def passes(monkeypatch):
+    """For each pass over streamed factors, the number of sums that it takes item by item."""
+    sums, read = [], streamed.Streamed._pass
+
+    def counted(self, method, per_item, *shared):
+        sums.append(len(per_item) if method.__name__ == "gram" else 0)
+        return read(self, method, per_item, *shared)
+
+    monkeypatch.setattr(streamed.Streamed, "_pass", counted)
+    return sums
+
+
+def test_a_smooth_law_takes_three_passes(passes, tmp_path):
+    factor = np.linalg.qr(np.random.default_rng(0).standard_normal((N, 40)))[0] * 0.9
+    y = LinearStatistic(DPP.from_marginal_factors(mapped(factor, tmp_path / "u.npy")), VALUES)
+    assert y.error_estimate < 1e-8
+    assert passes == [0, 0, 0]
+
+
+@pytest.mark.parametrize("decimals", [4, 16])
+def test_a_rough_law_does_not_sum_the_items_at_every_node(decimals, passes, tmp_path):
+    """Small samples call for thousands of nodes, at frequencies that no moments reach."""
+    factor = np.linalg.qr(np.random.default_rng(0).standard_normal((N, 30)))[0] * np.sqrt(0.3)
+    values = np.round(np.random.default_rng(1).random(N), decimals)
+    y = LinearStatistic(DPP.from_marginal_factors(mapped(factor, tmp_path / "u.npy")), values)
+    assert sum(passes) < 500
+    assert len(passes) < 16
+    lower, upper = y.cdf_bounds([2.0, 4.5, 8.0], width=0.003)
+    assert (lower <= y.cdf([2.0, 4.5, 8.0])).all()
+    assert (y.cdf([2.0, 4.5, 8.0]) <= upper).all()
+    assert y.error_estimate < 1e-5
+
+
 def test_a_memory_map_is_not_copied(tmp_path):
     factor = mapped(V, tmp_path / "v.npy")
     assert np.shares_memory(DPP.from_likelihood_factors(factor)._process.kernel.factors.a, factor)
