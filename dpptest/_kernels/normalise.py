@@ -14,6 +14,9 @@ _GRAM_CONDITION = 1e3
 #: Beyond this condition number fewer than three digits would be left.
 _WORST_CONDITION = 1e13
 
+#: A change of basis with this condition number leaves six digits of each streamed row.
+_WORST_BASIS = 1e10
+
 
 def normalise(
     factors: Factors | Streamed, hidden: Factors, total: np.ndarray | None = None
@@ -34,6 +37,17 @@ def normalise(
         rows, log_mass = Factors(u, v), log_u + log_v
         factors, hidden = rows.take(slice(n)), rows.take(slice(n, None))
         left, scales, right = _decompose(rows.total(), rows.hermitian)
+    # Without symmetry a small scale may come from cancellation, which no basis undoes.
+    lost, worst = 1.0, _WORST_BASIS if factors.hermitian else np.sqrt(_WORST_CONDITION / 2)
+    while isinstance(factors, Streamed) and scales.max() > _GRAM_CONDITION * scales.min():
+        # There is no QR of a stream, but a rough basis leaves a Gram matrix that is nearer to I.
+        scales = scales.clip(scales.max() / _WORST_CONDITION)
+        if (lost := lost * np.sqrt(scales.max() / scales.min())) > worst:
+            raise PrecisionError
+        bases = left / np.sqrt(scales), right / np.sqrt(scales)
+        factors, hidden = factors.times(*bases).rebased(), hidden.times(*bases)
+        log_mass += float(np.log(scales).sum())
+        left, scales, right = _decompose(factors.total() + hidden.total(), factors.hermitian)
     if not scales.max() < _WORST_CONDITION * scales.min():
         raise PrecisionError
     log_mass += float(np.log(scales).sum())

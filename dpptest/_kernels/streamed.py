@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import iadd
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -24,6 +24,9 @@ _GRAPH_BYTES = 8e6
 #: Blocks in one Dask graph at most, which bounds the results held at a time.
 _GRAPH_BLOCKS = 32
 
+#: Matrices that multiply U and V on the right.
+_Bases: TypeAlias = tuple[np.ndarray, np.ndarray]
+
 
 @dataclass(frozen=True, eq=False)
 class Streamed:
@@ -31,6 +34,8 @@ class Streamed:
 
     It offers what `Factors` does. The arrays a and b are only ever read, one block of rows at a
     time; a sum over rows is one pass, and ``left`` and ``right`` are applied to its D×D result.
+    That squares their condition number, so an ill-conditioned change of basis is instead applied
+    ``first``, to the rows of each block.
     """
 
     a: Any
@@ -38,6 +43,7 @@ class Streamed:
     left: np.ndarray
     right: np.ndarray
     scale: np.ndarray | None = None
+    first: _Bases | None = None
 
     streamed = True
 
@@ -62,7 +68,7 @@ class Streamed:
             )
         n_bytes = 32.0 * self.a.size * (1 if self.hermitian else 2)
         require_memory(n_bytes, f"{purpose}, with the factors in memory,", "use fewer items")
-        return self._finished(_block(self.a, self.b, self.scale))
+        return self._finished(_block(self.a, self.b, self.scale, self.first))
 
     def take(self, items: np.ndarray) -> Factors:
         wanted, inverse = np.unique(items, return_inverse=True)
@@ -72,7 +78,8 @@ class Streamed:
 
             rows = dask.compute(*rows)
         scale = None if self.scale is None else self.scale[wanted]
-        return self._finished(_block(rows[0], rows[1], scale)).take(inverse.reshape(items.shape))
+        block = _block(rows[0], rows[1], scale, self.first)
+        return self._finished(block).take(inverse.reshape(items.shape))
 
     def scaled(self, scale: np.ndarray) -> "Streamed":
         return replace(self, scale=scale if self.scale is None else scale * self.scale)
@@ -80,6 +87,13 @@ class Streamed:
     def times(self, left: np.ndarray, right: np.ndarray | None) -> "Streamed":
         right = self.right if right is None else self.right @ right
         return replace(self, left=self.left @ left, right=right)
+
+    def rebased(self) -> "Streamed":
+        """Return the same factors, with the whole change of basis applied to the rows."""
+        first, identity = (self.left, self.right), np.eye(self.shape[1])
+        if self.first is not None:
+            first = self.first[0] @ self.left, self.first[1] @ self.right
+        return replace(self, left=identity, right=identity, first=first)
 
     def diagonal(self, core: np.ndarray | None = None) -> np.ndarray:
         full = (self.left if core is None else self.left @ core) @ adjoint(self.right)
@@ -109,7 +123,7 @@ class Streamed:
 
         def arguments(rows: slice) -> tuple[Any, ...]:
             own = () if per_item is None else (per_item[..., rows],)
-            return (None if self.scale is None else self.scale[rows], (*own, *shared))
+            return (None if self.scale is None else self.scale[rows], self.first, (*own, *shared))
 
         def local(rows: slice) -> np.ndarray:
             b = None if self.b is None else self.b[rows]
@@ -157,8 +171,11 @@ class _Task:
             return _apply(self.method, a, b, *self.rest)
 
 
-def _block(a: np.ndarray, b: np.ndarray | None, scale: np.ndarray | None) -> Factors:
+def _block(
+    a: np.ndarray, b: np.ndarray | None, scale: np.ndarray | None, first: _Bases | None
+) -> Factors:
     rows = Factors(widened(a)) if b is None else Factors(widened(a, like=b), widened(b, like=a))
+    rows = rows if first is None else rows.times(*first)
     return rows if scale is None else rows.scaled(scale)
 
 
@@ -167,11 +184,12 @@ def _apply(
     a: np.ndarray,
     b: np.ndarray | None,
     scale: np.ndarray | None,
+    first: _Bases | None,
     arguments: tuple[Any, ...],
 ) -> np.ndarray:
     # NaN and inf in the factors surface in the result, where the constructor reports them.
     with np.errstate(invalid="ignore", over="ignore"):
-        return method(_block(a, b, scale), *arguments)
+        return method(_block(a, b, scale, first), *arguments)
 
 
 def stream(a: Any, b: Any | None) -> Streamed:

@@ -6,7 +6,7 @@ import pytest
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 
-from dpptest import DPP, LinearStatistic, _memory
+from dpptest import DPP, InvalidKernelError, LinearStatistic, _memory
 from dpptest._kernels import streamed
 from tests.truth import nonsymmetric_factors
 
@@ -126,3 +126,29 @@ def test_the_answer_survives_a_worker_restart(tmp_path):
         dpp = DPP.from_likelihood_factors(da.from_zarr(tmp_path / "v.zarr").persist())
         client.restart_workers(list(client.nthreads())[:1])
         assert_allclose(summary(dpp), expected, atol=1e-10, rtol=0)
+
+
+@pytest.mark.parametrize(("symmetric", "boost"), [(True, 28.0), (True, 42.0), (False, 28.0)])
+def test_a_tilt_that_favours_a_few_streamed_items(symmetric, boost, tmp_path):
+    """A sample has at most one item of each group, so the tilted chances are known."""
+    rng = np.random.default_rng(0)
+    turn = np.linalg.qr(rng.standard_normal((D, D)))[0]
+    factor, logs = np.repeat(turn, 50, axis=0) * np.sqrt(0.9 / 50), rng.random((D, 50))
+    logs[:2, 0] = boost
+    dpp = DPP.from_marginal_factors(
+        mapped(factor, tmp_path / "u.npy"), None if symmetric else factor
+    )
+    kernel, log_mass = dpp._process.kernel.tilt(logs.ravel())
+    weights = 0.9 / 50 * np.exp(logs)
+    totals = 0.1 + weights.sum(axis=1)
+    assert kernel.streamed
+    assert_allclose(kernel.inclusion, (weights / totals[:, None]).ravel(), rtol=1e-6, atol=1e-14)
+    assert log_mass == pytest.approx(np.log(totals).sum(), abs=1e-6)
+
+
+def test_a_singular_streamed_likelihood_is_refused(tmp_path):
+    Q = np.linalg.qr(V)[0]
+    with pytest.raises(InvalidKernelError):
+        DPP.from_likelihood_factors(
+            mapped(Q, tmp_path / "q.npy"), Q * np.append(-1, np.ones(D - 1))
+        )
