@@ -29,7 +29,7 @@ from dpptest._transform.total import Total
 #: Tilted laws drop the items whose chances add up to less than this, which is below their rounding.
 _NEGLIGIBLE = 1e-20
 
-#: A rung is interpolated this finely, which keeps a relative 1e-6 far from its centre too.
+#: A rung is interpolated this finely, which keeps about six digits far from its centre too.
 _RESOLUTION = 3e-8
 
 #: A listing is accurate in relative terms until its masses underflow.
@@ -75,6 +75,9 @@ class Rung:
         place = float(table.knots[(first + 1) // 2])
         #: The lowest point that this rung is trusted at, and the log-probability up to it.
         self.frontier = place, max(float(logs[first]), self.log_error + tau * place)
+        seen = np.append(shares[:-1] > self.log_error - log_mass - np.log(2), True).argmax() // 2
+        #: Below this point the estimate is only noise, and half of the error stands in for it.
+        self.noise_below = float(np.nextafter(table.knots[seen] - 2 * table.radius[seen], -np.inf))
         self.table = table.head(int(np.searchsorted(logs, ceiling)) // 2 + 2) if tau else table
         self._logs = None
         if tau:
@@ -127,7 +130,7 @@ class Ladder:
         self.rungs = [Rung(table, 0.0, 0.0, 0.0, untilted_digits(total))]
         #: Below ``levels[j]``, in log-probability, the rungs up to j may need the next one.
         self.levels = [self.rungs[0].frontier[1]]
-        #: Below this point the next rung has the smaller error; and the log-probability there.
+        #: Below this point the next rung takes over; and the log-probability there.
         self.handovers: list[tuple[float, float]] = []
         self.finished = False
 
@@ -192,6 +195,8 @@ class Ladder:
         table = self._oriented(replace(table, tail_error=table.tail_error + rounding))
         rung = Rung(table, tau, log_mass, self.levels[-1], 2 * untilted_digits(self.total))
         crossing = np.array([(last.log_error - rung.log_error) / (tau - last.tau)])
+        # A rung that is no better must still pass on what is unresolved, as a later one may be.
+        crossing = np.maximum(crossing, last.noise_below)
         ceilings = [
             self.levels[-1],
             last.log_below(crossing, True, crossing)[0],

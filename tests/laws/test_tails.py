@@ -1,5 +1,7 @@
 """Far tails, to small relative error."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.stats
@@ -102,3 +104,21 @@ def test_many_observations_share_a_few_tilts(monkeypatch):
     pvalues = LinearStatistic(problems.synthetic(), COS).test(observed, "greater").pvalue
     assert 0 < len(calls) < 8
     assert pvalues[-1] > 0 and (np.diff(pvalues) <= 0).all()
+
+
+def test_a_poor_rung_does_not_hide_the_good_ones_beyond_it(monkeypatch):
+    """The first rung is made short and rough, and so is worse than no tilt at these points."""
+    solved, solve, next_tilt = [], ladder.solve, ladder.Ladder._next_tilt
+
+    def poor_at_first(*arguments):
+        solved.append(solution := solve(*arguments))
+        table = replace(solution.table, tail_error=0.01, exact=False)
+        return replace(solution, table=table) if len(solved) == 1 else solution
+
+    monkeypatch.setattr(ladder, "solve", poor_at_first)
+    monkeypatch.setattr(ladder.Ladder, "_next_tilt", lambda x: next_tilt(x) if solved else 0.5)
+    U, t = problems.synthetic_factor(), np.array([30.0, 32.0, 34.0])
+    y = LinearStatistic(problems.synthetic(), COS, tol=1e-7)
+    truth = [contour_tail(U, COS, x, 2.0, 0.1, 60) for x in t]
+    assert_allclose(y.sf(t), truth, rtol=1e-3)
+    assert (np.diff(y.logsf(np.linspace(20, 40, 2001))) <= 0).all()
