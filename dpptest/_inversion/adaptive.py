@@ -42,6 +42,11 @@ class Goal:
     #: An error of interpolation that is fine even if the target is finer.
     resolution: float = 0.0
 
+    @property
+    def for_series(self) -> float:
+        """The part of the target that is the series'; interpolation takes the rest."""
+        return 0.7 * self.target
+
     def allowance(self, error: float) -> float:
         """Return the operations that may be spent, in all, on a law with this error."""
         return self.limit if error > self.acceptable else self.work
@@ -95,7 +100,7 @@ class Inversion:
             count += 1 << (count.bit_length() - 2)
             floor = series.frame.outside + series.transform.noise * (2 + np.log(len(series)))
             self.error = band = self._unseen() + floor
-            enough = max(goal.target * 0.7, 2 * floor)
+            enough = max(goal.for_series, 2 * floor)
             if band > enough and count <= min(affordable(band), 4 * _FIRST_NODES):
                 continue
             ripples = self._ripples(max(enough - band, band / 4), goal)

@@ -36,7 +36,7 @@ _WORST_ANCHOR = 1e6
 _RANK_TOLERANCE = 1e-11
 
 #: Items with chances that add up to less than this leave the others' sum well-conditioned.
-_RARE = 0.1
+_LIGHT = 0.1
 
 #: The greedy search reads this many streamed rows, and bounds what the others could add.
 _STREAMED_OFFERS = 2**11
@@ -118,10 +118,10 @@ class Factored(Kernel):
             factors, hidden, _ = normalise(factors.scaled(free), hidden.times(left, right))
         if len(exclude) and factors.shape[1]:
             free[exclude] = 0.0
-            rare = len(exclude) <= self.rank and self.inclusion[exclude].sum() < _RARE
-            if rare and not len(include):
+            few = factors.take(exclude) if len(exclude) <= self.rank and not len(include) else None
+            if few is not None and few.diagonal().real.sum() < _LIGHT:
                 # All the rows add up to I, so a few light ones are quicker to take away.
-                total = np.eye(self.rank) - factors.take(exclude).stacked(hidden).total()
+                total = np.eye(self.rank) - few.stacked(hidden).total()
                 factors = factors.scaled(free)
             else:
                 total = (factors := factors.scaled(free)).total()

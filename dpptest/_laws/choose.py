@@ -1,5 +1,6 @@
 """The one place where a method is chosen."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -59,7 +60,10 @@ class Values:
 
 def inverted_law(process: Process, values: Values, tol: float | None) -> InvertedLaw:
     """Return the law by the default method."""
-    goal = DEFAULT_GOAL if tol is None else Goal(tol, DEFAULT_GOAL.work, tol, _MOST_WORK)
+    goal = DEFAULT_GOAL
+    if tol is not None:
+        goal = replace(goal, target=tol, limit=_MOST_WORK)
+        goal = replace(goal, acceptable=goal.for_series)
     shared = values.shared and process.size is not None
     with blas_for(process.kernel.order):
         return InvertedLaw(values.total(process), goal, values.rounding, shared)

@@ -19,8 +19,8 @@ from dpptest._transform.continued import ContinuedCumulant, can_continue
 from dpptest._transform.cumulants import Cumulant, cumulant
 from dpptest._transform.total import Total
 
-#: The mass left beyond each end of a window. It sets how far tails are accurate untilted, and a
-#: smaller one costs little, since windows widen only with the root of its logarithm.
+#: The least mass left beyond each end of a window. It sets how far tails are accurate untilted, and
+#: a smaller one costs little, since windows widen only with the root of its logarithm.
 WINDOW_TAIL = 5e-14
 
 #: An exact law is worth this many times the work of an estimated one.
@@ -141,7 +141,7 @@ def solve(total: Total, goal: Goal, extra: float, dyadic: bool) -> Solution:
     guided = _guide(inversion, setting.transform, goal)
     if _peel(inversion, listing, goal, helps=not guided):
         return _listed(listing, ties)
-    if inversion.error > goal.target:
+    if inversion.error > goal.for_series:
         inversion.refine(replace(goal, limit=goal.work))
     if inversion.error > goal.acceptable:
         if (solution := exact(goal.limit)) is not None:
@@ -189,7 +189,7 @@ def _peel(inversion: Inversion, listing: Listing, goal: Goal, helps: bool) -> bo
     """Peel ever more atoms while they limit the series; return whether to list them all instead."""
     series = inversion.series
     for limit in _PEELS:
-        if inversion.error <= goal.target:
+        if inversion.error <= goal.for_series:
             break
         allowance = goal.limit if inversion.error > min(_LUMPY, goal.acceptable) else goal.work
         count = subset_count(listing.total, limit)

@@ -179,6 +179,9 @@ class TouchedCumulant(Cumulant):
     def overhead(self, z: np.ndarray, count: int) -> float:
         return self.whole.overhead(z, count) + self.part.overhead(z, count)
 
+    def loosen(self, error: float) -> None:
+        """A difference magnifies the errors of its two terms, so they keep every digit."""
+
     def snap(self, step: float) -> None:
         super().snap(step)
         self.whole.snap(step)

@@ -72,6 +72,10 @@ class Damping:
             Demand(max(strict.radius, _REVIVALS / self.scale), strict.real, loose),
         ]
 
+    def is_cheap(self, moments: Moments) -> bool:
+        """Return whether a norm costs little beside the determinant that it may spare."""
+        return len(moments.rule.nodes) <= 2 * moments.order
+
     def judge(self, moments: Moments, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return where the moments are accurate enough, and where the determinant counts as 0."""
         errors, order = moments.rule.errors(z), moments.order

@@ -57,6 +57,7 @@ class Rule:
     nodes: np.ndarray
     #: Maps Chebyshev polynomials at a point to the Lagrange weights of that point.
     to_lagrange: np.ndarray
+    #: How far out the tolerance holds. Where errors are damped, the rule may serve far beyond.
     radius: float
 
     @cached_property

@@ -82,10 +82,11 @@ class Summary:
         nowhere = np.zeros(len(z), dtype=bool)
         if self.held is None:
             return nowhere, nowhere
-        accurate, negligible = (
-            (nowhere, nowhere) if self.damping is None else self.damping.judge(self.held, z)
-        )
-        return accurate | self.held.rule.covers(z), negligible
+        covered = self.held.rule.covers(z)
+        if self.damping is None or (covered.all() and not self.damping.is_cheap(self.held)):
+            return covered, nowhere
+        accurate, negligible = self.damping.judge(self.held, z)
+        return accurate | covered, negligible
 
     def _summed(self, z: np.ndarray, run: bool) -> Moments | None:
         """Return new moments that serve every z, or None if they would not pay."""
