@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from dpptest._kernels.linalg import Stacks, log_det
+from dpptest._kernels.linalg import Stacks, eigenvalues_of, log_det
 from dpptest._parallel import slices
 
 #: An event whose matrix is this close to singular, after scaling, has probability 0 to rounding.
@@ -151,8 +151,7 @@ class Kernel(ABC):
     @cached_property
     def eigenvalues(self) -> np.ndarray:
         """The eigenvalues of K that its form does not make 0."""
-        solver = np.linalg.eigvalsh if self.hermitian else np.linalg.eigvals
-        return np.concatenate([np.empty(0), *(solver(stack).ravel() for stack in self.total())])
+        return eigenvalues_of(self.total(), self.hermitian)
 
     def total(self) -> Stacks:
         """Return the `gram` of unit weights: I − B, without the cancellation."""

@@ -29,6 +29,12 @@ def diagonals(matrices: np.ndarray) -> np.ndarray:
     return np.diagonal(matrices, axis1=-2, axis2=-1)
 
 
+def eigenvalues_of(stacks: Stacks, hermitian: bool) -> np.ndarray:
+    """Return the eigenvalues of all the blocks, as one flat array."""
+    solver = np.linalg.eigvalsh if hermitian else np.linalg.eigvals
+    return np.concatenate([np.empty(0), *(solver(stack).ravel() for stack in stacks)])
+
+
 def log_det(matrices: np.ndarray, plus: np.ndarray | None = None) -> np.ndarray:
     """Return the complex logarithm of each determinant; its real part is −inf if singular.
 

@@ -14,6 +14,7 @@ import scipy.fft
 from dpptest._inversion.series import Frame, phases
 from dpptest._kernels.base import Kernel
 from dpptest._kernels.factored import Factored
+from dpptest._kernels.linalg import eigenvalues_of
 from dpptest._model.sizes import log_polynomial
 from dpptest._transform.cumulants import Cumulant
 
@@ -86,8 +87,7 @@ def _eigenvalues(kernel: Kernel) -> np.ndarray:
     """Return the kernel's eigenvalues, from I − B unless they are too small to show there."""
     if kernel.inclusion.sum() < 1:
         return kernel.eigenvalues
-    solver = np.linalg.eigvalsh if kernel.hermitian else np.linalg.eigvals
-    return 1 - np.concatenate([solver(stack).ravel() for stack in kernel.complement])
+    return 1 - eigenvalues_of(kernel.complement, kernel.hermitian)
 
 
 def _polynomial(coefficients: np.ndarray, x: np.ndarray) -> np.ndarray:

@@ -12,6 +12,9 @@ from dpptest._transform.rule import Rule
 #: Reading an entry from memory takes as long as this many multiplications.
 _READING = 12
 
+#: A combination is counted as no more work than this, which cuts it in two at most.
+_TWO_TASKS = 2**23
+
 
 class Moments:
     """One matrix for each node of a rule, whose combinations give ``M(z)``.
@@ -84,6 +87,6 @@ def _combine(weights: np.ndarray, flat: np.ndarray, out: np.ndarray | None = Non
     """Return ``weights @ flat``. Each thread takes some columns, so the moments are read once."""
     shape, dtype = (len(weights), flat.shape[1]), np.result_type(weights, flat)
     result = np.empty(shape, dtype) if out is None else out
-    blocks = even_slices(shape[1], min(flat.size * (len(weights) + _READING), 2**23))
+    blocks = even_slices(shape[1], min(flat.size * (len(weights) + _READING), _TWO_TASKS))
     list(spread(lambda at: np.matmul(weights, flat[:, at], out=result[:, at]), blocks))
     return result

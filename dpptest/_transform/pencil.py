@@ -28,7 +28,7 @@ class Pencil:
     O(D²) per moment.
     """
 
-    def __init__(self, kernel: Kernel, values: np.ndarray, first_radius: float = 0.0) -> None:
+    def __init__(self, kernel: Kernel, values: np.ndarray, first_radius: float) -> None:
         self.kernel, self.values = kernel, values
         self.summary = Summary(kernel, values, first_radius)
         self._entries = sum(stack.size for stack in kernel.complement)

@@ -60,14 +60,14 @@ class Summary:
     def overhead(self, z: np.ndarray, count: int) -> float:
         """Return the operations of forming the matrices at ``count`` points like these.
 
-        One ordinary pass over the items is not charged, since the model itself cost as much.
+        One ordinary pass over the items is not charged, since the first moments cost as much.
         """
         if not isinstance(self.kernel, Factored) or not self.kernel.rank:
             return 0.0
-        rule, run = None, count >= _RUN
+        rule = None
         if self.held is not None and np.logical_or(*self._judged(z)).all():
             terms = len(self.held.rule.nodes)
-        elif (rule := self._strict_rule(z, 3 * count if run else count, run)) is not None:
+        elif (rule := self._strict_rule(z, count, count >= _RUN)) is not None:
             terms = len(rule.nodes)
         else:
             terms = self.kernel.n_items
@@ -95,22 +95,21 @@ class Summary:
         factors = self.kernel.factors
         first = self.held is None and np.abs(z).max() <= self.first_radius
         lasting = bool(first or run)
-        n_points = max(3 * len(z), 2 * _RUN) if lasting else len(z)
         if first and self.damping is not None:
             strict = Demand(self.first_radius, float(np.abs(z.real).max()), self.tolerance)
-            rule = self._cheapest(self.damping.demands(strict), n_points)
+            rule = self._cheapest(self.damping.demands(strict), len(z), lasting)
             if rule is not None and len(rule.nodes) <= self.damping.most_moments:
                 self.held = Moments.of(factors, self.values, rule)
                 if self._judged(z)[0].all():
                     return self.held
-        if (rule := self._strict_rule(z, n_points, lasting)) is None:
+        if (rule := self._strict_rule(z, len(z), lasting)) is None:
             return None
         moments = Moments.of(factors, self.values, rule)
         if lasting or np.isinf(rule.radius):
             self.held = moments
         return moments
 
-    def _strict_rule(self, z: np.ndarray, n_points: int, lasting: bool) -> Rule | None:
+    def _strict_rule(self, z: np.ndarray, count: int, lasting: bool) -> Rule | None:
         """A rule that will be kept looks ahead, as far as a rule of fair size can."""
         radius, real = float(np.abs(z).max()), float(np.abs(z.real).max())
         # Reading streamed factors again costs more than a rule of higher order.
@@ -118,7 +117,7 @@ class Summary:
         furthest = self.first_radius if radius <= self.first_radius else ahead * radius
         reaches = [r for r in furthest / 2.0 ** np.arange(4 * lasting) if r > radius] + [radius]
         for reach in reaches:
-            rule = self._cheapest([Demand(reach, real, self.tolerance)], n_points)
+            rule = self._cheapest([Demand(reach, real, self.tolerance)], count, lasting)
             if rule is not None and self._pass_overhead(rule) <= _SPECULATION:
                 break
         return rule
@@ -128,8 +127,10 @@ class Summary:
         products = 0 if rule is None else len(rule.to_lagrange)
         return (products - _ORDINARY_PASS) * 2.0 * self.kernel.n_items * self.kernel.order**2
 
-    def _cheapest(self, demands: list[Demand], n_points: int) -> Rule | None:
+    def _cheapest(self, demands: list[Demand], count: int, lasting: bool) -> Rule | None:
+        """Return the rule for ``count`` points and, if it will be kept, those likely to follow."""
         assert isinstance(self.kernel, Factored)
+        n_points = max(3 * count, 2 * _RUN) if lasting else count
         rank, n_blocks = self.kernel.rank, self.kernel.factors.n_blocks
         return cheapest_rule(self._ordered, demands, n_points, rank, n_blocks)
 
